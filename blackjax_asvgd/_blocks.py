@@ -1,0 +1,32 @@
+"""Row-by-row work in blocks, to bound its memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
+    """Compute ``fn(*arrays)`` on at most ``block_size`` rows at a time.
+
+    Unlike ``lax.map(batch_size=...)``, this compiles ``fn`` once, with no second copy
+    for a remainder, and a block takes every k-th row, so that rows which are sharded
+    over devices stay where they are.
+    """
+    num_rows = jax.tree.leaves(arrays)[0].shape[0]
+    if num_rows <= block_size:
+        return fn(*arrays)
+    num_blocks = -(-num_rows // block_size)
+    padding = -num_rows % num_blocks
+
+    def split(array: jax.Array) -> jax.Array:
+        array = jnp.concatenate([array, array[:padding]])
+        return array.reshape(-1, num_blocks, *array.shape[1:]).swapaxes(0, 1)
+
+    def join(array: jax.Array) -> jax.Array:
+        shape = (num_rows + padding, *array.shape[2:])
+        return array.swapaxes(0, 1).reshape(shape)[:num_rows]
+
+    blocks = jax.lax.map(lambda block: fn(*block), jax.tree.map(split, arrays))
+    return jax.tree.map(join, blocks)

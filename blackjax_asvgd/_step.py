@@ -1,0 +1,170 @@
+"""One step of accelerated Stein variational gradient descent."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from blackjax_asvgd import _checks, _cloud, _forces
+from blackjax_asvgd.damping import _Damping
+from blackjax_asvgd.kernels import _Kernel
+
+
+class ASVGDState(NamedTuple):
+    """The state of ASVGD, for N particles of d numbers each.
+
+    Attributes
+    ----------
+    particles
+        The positions X: a pytree with a leading particle axis.
+    momenta
+        The momenta Y, shaped like ``particles``.
+    restart_counts
+        (N,) Steps since each particle's last restart, from 1.
+    speeds
+        (N,) The norms of the momenta that made the last move.
+    dual_momenta
+        (N, d) The last V, from which the next solve starts.
+    force
+        (N, d) SVGD's direction phi at ``particles``.
+    logdensity
+        (N,) The log density at ``particles``; minus infinity before the first step.
+    logdensity_grad
+        (N, d) Its gradient, which a particle keeps if it is held back.
+    """
+
+    particles: Any
+    momenta: Any
+    restart_counts: Array
+    speeds: Array
+    dual_momenta: Array
+    force: Array
+    logdensity: Array
+    logdensity_grad: Array
+
+
+class ASVGDInfo(NamedTuple):
+    """What happened in one step.
+
+    Attributes
+    ----------
+    logdensity
+        (N,) The log density at the new particles.
+    force_norm
+        The root mean square, over particles, of the norm of SVGD's direction.
+    speed_restarts
+        (N,) Whether the speed restart fired for each particle.
+    gradient_restart
+        Whether the gradient restart fired.
+    nonfinite
+        (N,) Whether each particle met NaN or infinity, and so lost its momentum.
+    """
+
+    logdensity: Array
+    force_norm: Array
+    speed_restarts: Array
+    gradient_restart: Array
+    nonfinite: Array
+
+
+def at_rest(particles: Any) -> ASVGDState:
+    """The state that the algorithm starts from."""
+    zeros = jnp.zeros_like(_cloud.flatten(particles))
+    return ASVGDState(
+        particles=particles,
+        momenta=jax.tree.map(jnp.zeros_like, particles),
+        restart_counts=jnp.ones(len(zeros), jnp.int32),
+        speeds=zeros[:, 0],
+        dual_momenta=zeros,
+        force=zeros,
+        logdensity=zeros[:, 0] - jnp.inf,
+        logdensity_grad=zeros,
+    )
+
+
+def step(
+    state: ASVGDState,
+    evaluate: Callable[[Any], tuple[Array, Any]],
+    step_size: ArrayLike,
+    kernel: _Kernel,
+    regularization: ArrayLike,
+    damping: _Damping,
+    convection: bool,
+) -> tuple[ASVGDState, ASVGDInfo]:
+    """One step, where ``evaluate`` gives a cloud's log densities and gradients."""
+    unravel = _cloud.unraveller(state.particles)
+    start, momenta = _cloud.flatten(state.particles), _cloud.flatten(state.momenta)
+    check_invertible(kernel, regularization, *start.shape)
+    h = jnp.sqrt(jnp.asarray(step_size, start.dtype))
+    eps = jnp.asarray(regularization, start.dtype)
+
+    cloud = start + h * momenta
+    logdensity, gradients = evaluate(jax.vmap(unravel)(cloud))
+    logdensity, gradients = logdensity.astype(cloud.dtype), _cloud.flatten(gradients)
+
+    # The kernel would spread one NaN to all particles. So a particle that meets one
+    # is held back, unless it came from no better place: then it drifts with the rest.
+    failed = ~(jnp.isfinite(logdensity) & _finite_rows(gradients) & _finite_rows(cloud))
+    held = failed & (jnp.isfinite(state.logdensity) | ~_finite_rows(cloud))
+    cloud = jnp.where(held[:, None], start, cloud)
+    momenta = jnp.where(failed[:, None], 0, momenta)
+    gradients = jnp.where(failed[:, None], state.logdensity_grad, gradients)
+    logdensity = jnp.where(failed, state.logdensity, logdensity)
+
+    gram = kernel.gram(cloud, unravel)
+    last_size = jnp.linalg.norm(state.speeds)
+    guess = jnp.where(last_size > 0, state.dual_momenta / last_size, 0)
+    dual = _forces.solve_dual(gram, momenta, eps, guess)
+    force = _forces.stein_force(gram, gradients)
+
+    speeds = jnp.linalg.norm(momenta, axis=1)
+    decision = damping.decide(
+        state.restart_counts, speeds < state.speeds, jnp.sum(dual * force)
+    )
+
+    push = force
+    if convection:
+        # K V / N = Y - eps V, by the definition of V.
+        push += _forces.convection(gram, dual, momenta - eps * dual)
+    momenta = decision.alpha[:, None] * momenta + h * push
+    overflowed = ~_finite_rows(momenta)
+
+    new_state = ASVGDState(
+        particles=jax.vmap(unravel)(cloud),
+        momenta=jax.vmap(unravel)(jnp.where(overflowed[:, None], 0, momenta)),
+        restart_counts=decision.restart_counts,
+        speeds=speeds,
+        dual_momenta=jnp.where(overflowed[:, None], 0, dual),
+        force=force,
+        logdensity=logdensity,
+        logdensity_grad=gradients,
+    )
+    info = ASVGDInfo(
+        logdensity=logdensity,
+        force_norm=jnp.sqrt(jnp.sum(force**2) / len(force)),
+        speed_restarts=decision.speed_restarts,
+        gradient_restart=decision.gradient_restart,
+        nonfinite=failed | overflowed,
+    )
+    return new_state, info
+
+
+def check_invertible(
+    kernel: _Kernel, regularization: Any, num_particles: int, dimension: int
+) -> None:
+    rank = kernel.rank(dimension)
+    if not _checks.is_traced(regularization) and (
+        regularization == 0 and rank < num_particles
+    ):
+        raise ValueError(
+            f"`regularization` is 0, but this kernel's matrix is singular: its rank is "
+            f"at most {rank}, with {num_particles} particles. Pass a positive "
+            "`regularization`, for example 0.1."
+        )
+
+
+def _finite_rows(matrix: Array) -> Array:
+    return jnp.isfinite(matrix).all(axis=1)
