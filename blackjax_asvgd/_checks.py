@@ -39,3 +39,20 @@ def check_scalar_logdensity(value: Any) -> None:
             "`logdensity_fn` must return a scalar for one position, but it returned "
             f"shape {jax.tree.map(np.shape, value)}. Sum the terms with `jnp.sum`."
         )
+
+
+def seed_words(rng_key: Any) -> list[int]:
+    """A JAX key of either style, or an integer, as a seed for NumPy."""
+    if isinstance(rng_key, numbers.Integral):
+        # The words of `jax.random.key(rng_key)`, without compiling it.
+        return list(divmod(int(rng_key) % 2**64, 2**32))
+    dtype = getattr(rng_key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        rng_key = jax.random.key_data(rng_key)
+    words = np.asarray(rng_key)
+    if words.dtype != np.uint32 or words.ndim != 1:
+        raise TypeError(
+            f"`rng_key` must be one JAX key or an integer, but it is {rng_key!r}. "
+            "Pass, for example, 0 or `jax.random.key(0)` as the first argument."
+        )
+    return words.tolist()

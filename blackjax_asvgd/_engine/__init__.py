@@ -1,0 +1,1 @@
+"""The run loop behind ``sample`` and ``compare``. It knows flat vectors only."""
