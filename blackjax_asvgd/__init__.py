@@ -1,7 +1,9 @@
 """Accelerated Stein variational gradient descent for BlackJAX, NumPyro and ArviZ."""
 
-from blackjax_asvgd import adaptation, damping, kernels
+from blackjax_asvgd import adaptation, damping, kernels, plots
 from blackjax_asvgd._algorithm import asvgd
+from blackjax_asvgd._compare import compare
+from blackjax_asvgd._discrepancy import kernel_stein_discrepancy
 from blackjax_asvgd._engine.verdict import ConvergenceWarning
 from blackjax_asvgd._predictive import add_posterior_predictive, add_prior_predictive
 from blackjax_asvgd._sample import sample, sample_logdensity
@@ -15,8 +17,11 @@ __all__ = [
     "add_posterior_predictive",
     "add_prior_predictive",
     "asvgd",
+    "compare",
     "damping",
+    "kernel_stein_discrepancy",
     "kernels",
+    "plots",
     "sample",
     "sample_logdensity",
 ]

@@ -11,11 +11,13 @@ from jax.sharding import Mesh
 
 from blackjax_asvgd import _checks
 from blackjax_asvgd._engine import baselines
+from blackjax_asvgd._engine.program import Program
 from blackjax_asvgd._engine.target import Settings
 
 METHODS = ("asvgd", *baselines.METHODS)
-_DEFAULT_PARTICLES, _DEFAULT_CHAINS = 256, 4
+_DEFAULT_CHAINS = 4
 _MIN_PARTICLES = 4
+_CHEAP_FOOTPRINT = 3000
 
 
 class Options(TypedDict, total=False):
@@ -38,9 +40,12 @@ class Options(TypedDict, total=False):
 
 
 def read_settings(
-    rng_key: Any, options: Options, cloud: np.ndarray | None = None
+    rng_key: Any,
+    options: Options,
+    density: Program | None = None,
+    cloud: np.ndarray | None = None,
 ) -> Settings:
-    """Check the options. A user's ``cloud`` of first particles sets their number."""
+    """Check the options. The density, or a user's first cloud, sets the default size."""
     for name in options.keys() - Options.__optional_keys__:
         known = sorted(Options.__optional_keys__)
         guesses = difflib.get_close_matches(name, known, 1) or known
@@ -59,7 +64,7 @@ def read_settings(
         values[name] = float(values[name])
 
     num_chains = values.get("num_chains", _DEFAULT_CHAINS)
-    default = _DEFAULT_PARTICLES if cloud is None else len(cloud) // num_chains
+    default = _default_particles(density) if cloud is None else len(cloud) // num_chains
     num_particles = values.get("num_particles", default)
     _checks.check_count("num_particles", num_particles, _MIN_PARTICLES)
     if cloud is not None and len(cloud) not in (
@@ -84,6 +89,18 @@ def read_settings(
         record_every=values.get("record_every"),
         friction=values.get("friction", 1.0),
         mass=values.get("mass", 1.0),
+    )
+
+
+def _default_particles(density: Program | None) -> int:
+    """More where they cost little, and where ASVGD, which wants 8 d, needs them."""
+    if density is None:
+        return 256
+    _, gradient = density.shapes
+    return (
+        512
+        if density.footprint < _CHEAP_FOOTPRINT or 32 < gradient.size <= 512
+        else 256
     )
 
 

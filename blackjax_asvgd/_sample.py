@@ -49,8 +49,9 @@ def sample(
         Whether to store the pointwise log-likelihood. None stores up to 1 GiB.
     method : str, default "asvgd"
         Or "svgd", "mala", "nuts", "ula" or "uld", from the same start and scaling.
-    num_particles : int, default 256
-        Particles, and so draws, in each chain.
+    num_particles : int, optional
+        Particles, and so draws, in each chain: 512 if the gradient is cheap or there
+        are 33 to 512 dimensions, and 256 otherwise.
     num_chains : int, default 4
         Clouds that do not interact. They share the whitening and HMC's step size.
     num_steps : int, optional
@@ -92,11 +93,11 @@ def sample(
     >>> round(float(idata.posterior["mean"].mean()), 1), idata.posterior.attrs["verdict"]
     (1.5, 'ok')
     """
-    settings = read_settings(rng_key, options)
+    # Bad options are refused before the model is so much as traced.
+    rng = np.random.default_rng(read_settings(rng_key, options).seed)
     reader = ModelReader(model, model_args, model_kwargs)
-    rng = np.random.default_rng(settings.seed)
     points, cloud = reader.starts(rng, init_strategy, initial_values)
-    settings = read_settings(rng_key, options, cloud)
+    settings = read_settings(rng_key, options, reader.density, cloud)
     problem = reader.problem(
         settings.num_chains * settings.num_particles, log_likelihood
     )
@@ -140,7 +141,8 @@ def sample_logdensity(
     problem = _problem.from_logdensity(
         logdensity_fn, initial_position, initial_particles
     )
-    settings = read_settings(rng_key, options, problem.target.given_cloud)
+    target = problem.target
+    settings = read_settings(rng_key, options, target.density, target.given_cloud)
     return _fit_and_warn(problem, settings, options)
 
 

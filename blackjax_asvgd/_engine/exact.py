@@ -19,12 +19,15 @@ from blackjax_asvgd.adaptation import refresh
 from blackjax_asvgd.adaptation._whitening import top_directions
 
 _ACCEPTANCE = 0.8
+# A good mean rate can hide a stiff region where every move fails, and which particles
+# therefore hardly enter. So hopeless moves must be rare as well.
+_HOPELESS_ACCEPTANCE, _HOPELESS_SHARE = 1e-3, 0.004
 _MAX_LEAPFROG_SIZE = 1.0
 _MAX_LEAPFROG_STEPS = 64
 # Some moves take much smaller steps. They free particles from tight corners, and if
-# even they fail, the target has a part that the sampler cannot enter.
+# even they meet NaN, the cause is a wall and not an unstable integrator.
 _CAREFUL_SHARE = 0.15
-_CAREFUL_FACTOR = 0.25
+_CAREFUL_FACTORS = 0.08, 0.5
 
 
 class Moved(NamedTuple):
@@ -52,7 +55,7 @@ class ExactMoves:
                     num_steps,
                 )
                 finite = jnp.isfinite(info.energy)
-                return Cloud(*states), info.acceptance_rate, info.is_divergent, finite
+                return Cloud(*states), info.acceptance_rate, finite
 
             return map_blocks(block, block_size, *rows)
 
@@ -69,23 +72,28 @@ class ExactMoves:
         num_steps = min(math.ceil(duration / run.leapfrog_size), _MAX_LEAPFROG_STEPS)
         size = min(run.leapfrog_size, duration / num_steps)
         careful = rng.random(shape) < _CAREFUL_SHARE
-        factors = rng.uniform(0.7, 1.3, shape) * np.where(careful, _CAREFUL_FACTOR, 1)
-        white, acceptance, divergent, finite = self.compiled.map_chains(
+        small = np.exp(rng.uniform(*np.log(_CAREFUL_FACTORS), shape))
+        factors = np.where(careful, small, rng.uniform(0.7, 1.3, shape))
+        white, acceptance, finite = self.compiled.map_chains(
             (run.whitening, num_steps),
             (moves.draw_keys(rng, *shape), white, size * factors),
         )
         # Smaller steps do not help against a wall of NaN, so that counts for little.
         rate = acceptance.sum(dtype=float) / max(finite.sum(), 0.7 * finite.size)
         size = moves.tune(run.leapfrog_size, rate, _ACCEPTANCE)
+        hopeless = finite & (acceptance < _HOPELESS_ACCEPTANCE)
+        if num_steps < _MAX_LEAPFROG_STEPS:
+            excess = min(hopeless.mean() / _HOPELESS_SHARE, 4) - 1
+            size = min(size, run.leapfrog_size * np.exp(-0.06 * excess))
         run = run.charge(num_steps * finite.size, num_steps, np.sum(~finite))
         run = replace(run, leapfrog_size=min(float(size), _MAX_LEAPFROG_SIZE))
-        events = [careful, careful & divergent & finite, careful & ~finite]
+        events = [np.ones(shape, bool), hopeless, careful, careful & ~finite]
         return Moved(run, white, np.sum(events, axis=(1, 2)))
 
 
 def slowest_axes(white: Cloud) -> tuple[np.ndarray, float]:
     """The widest directions of a white cloud, and a trajectory that crosses them."""
-    rows = white.position - white.position.mean(axis=1, keepdims=True)
+    rows = white.position - white.position.mean(axis=1, keepdims=True, dtype=float)
     rows = rows.reshape(-1, rows.shape[-1])
     axes = top_directions(rows, 2)
     # The largest of d sample sds is too large by this factor.

@@ -15,6 +15,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from blackjax_asvgd._blocks import map_blocks
 from blackjax_asvgd._engine.program import Program
 
+# These more than halve the compile time on a CPU, and the code runs about as fast.
+# Newer versions of XLA lack some, so the first set that is known is used.
+_QUICK_OPTIONS = (
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1},
+)
 _MAX_CACHED = 64
 # LAPACK, FFT and callbacks block a thread of XLA's pool while they wait for the others.
 # Two programs that do so at once can deadlock.
@@ -120,9 +126,12 @@ class Batched:
 
 
 def _compile(lowered: Any) -> Any:
-    if jax.default_backend() == "cpu":
-        # This saves about a quarter of the compile time, and the code runs as fast.
-        return lowered.compile({"xla_backend_optimization_level": 1})
+    for options in _QUICK_OPTIONS if jax.default_backend() == "cpu" else ():
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            if "No such compile option" not in str(error):
+                raise
     return lowered.compile()
 
 

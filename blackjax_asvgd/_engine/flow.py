@@ -129,7 +129,7 @@ class Flow:
         if "no bilinear" in ablations:
             kernel = kernels.gaussian(np.sqrt(dimension / 2))
         return asvgd.build_kernel(
-            kernel, 0.1, rule, convection="no Q" not in ablations, batch_size=batch_size
+            kernel, 0.1, rule, convection="with Q" in ablations, batch_size=batch_size
         )
 
     def _draw_batches(self, rng: np.random.Generator) -> dict[str, np.ndarray]:

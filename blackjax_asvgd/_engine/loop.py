@@ -5,6 +5,7 @@ import os
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from blackjax_asvgd._engine.checkpoint import Checkpoint
 from blackjax_asvgd._engine.sampler import Sampler
@@ -28,7 +29,8 @@ def run_to_end(
         disable=not progress_bar,
     )
     # Far from the posterior, overflows are expected. They are handled where they arise.
-    with bar, np.errstate(all="ignore"):
+    # Idle BLAS threads spin, and would take the cores from XLA.
+    with bar, np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         run = (checkpoint and checkpoint.load()) or sampler.start()
         with contextlib.suppress(KeyboardInterrupt):
             while True:

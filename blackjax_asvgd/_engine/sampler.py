@@ -18,13 +18,15 @@ from blackjax_asvgd._engine.baselines import Baseline
 from blackjax_asvgd._engine.exact import ExactMoves, slowest_axes
 from blackjax_asvgd._engine.executor import Batched
 from blackjax_asvgd._engine.flow import Flow
+from blackjax_asvgd._engine.scout import scout
 from blackjax_asvgd._engine.state import Cloud, Run
 from blackjax_asvgd._engine.target import Settings, Target
+from blackjax_asvgd._engine.yardstick import Yardstick
 from blackjax_asvgd.adaptation import Whitening, _start, estimate_whitening, has_settled
 
 _REFRESH_MOVES = 3
 _STEPS_PER_ROUND = 8
-_POLISH_STEPS = 20
+_POLISH_STEPS = 12
 _MAX_ROUNDS = 40
 _MAX_ROUNDS_WITH_REFRESH = 10
 _MAX_WATCHED_OUTPUTS = 2000
@@ -108,7 +110,7 @@ class Sampler:
         *arrays, num_calls, num_nonfinite = map(np.stack, zip(*repaired, strict=True))
         cloud = Cloud(*arrays)
         return Run(
-            stage="transport",
+            stage="transport" if cloud.is_bounded() else "diverged",
             cloud=cloud,
             whitening=self._whitening(cloud),
             optima=found.optima,
@@ -136,7 +138,7 @@ class Sampler:
         run, white = deque([(run, white), *self._steps(rng, run, white, count)], 1)[0]
 
         cloud = white.unwhiten(run.whitening)
-        if not all((np.abs(array) < 1e30).all() for array in cloud):
+        if not cloud.is_bounded():
             return replace(run, stage="diverged")
         run = replace(run, cloud=cloud)
         if not self._noisy:
@@ -169,14 +171,18 @@ class Sampler:
                 run = replace(
                     run, whitening=self._whitening(walkers, like=run.whitening)
                 )
-        run, clouds = probe.sweep(rng, run, walkers, self._exact, self.features)
+        run, snapshots = probe.sweep(rng, run, walkers, self._exact, self.features)
         assert run.probe is not None
+        if not run.probe.walkers.is_bounded():
+            return replace(run, stage="diverged")
         if self.refreshes:
-            if run.probe.num_sweeps > 1:
-                clouds.append(run.cloud)
-            run = replace(run, cloud=min(clouds, key=lambda c: self._misfit(run, c)))
-        if not probe.is_finished(run):
+            yardstick = Yardstick(run.probe, lenient=False)
+            run = replace(run, cloud=yardstick.closest(snapshots))
+        if not (
+            probe.is_conclusive(run, run.probe) or probe.is_exhausted(run, run.probe)
+        ):
             return run
+        run = scout(rng, run, self._exact, self.evaluate)
         return replace(run, stage="polish" if self.refreshes else "done")
 
     def _polish(self, rng: np.random.Generator, run: Run) -> Run:
@@ -188,12 +194,20 @@ class Sampler:
         count = _POLISH_STEPS
         if self.settings.num_steps is not None:
             count = self.settings.num_steps - run.num_steps
-        best = self._misfit(run, run.cloud), 0, run.cloud
+        assert run.probe is not None
+        yardstick = Yardstick(run.probe, lenient=False)
+
+        def misfit(cloud: Cloud) -> float:
+            return float(yardstick.misfit(self.features(cloud)).max())
+
+        # The unpolished cloud was picked to fit the yardstick, noise and all.
+        handicap = 2.0 / run.probe.moments.num_clouds
+        best = misfit(run.cloud) + handicap, 0, run.cloud
         steps = self._steps(rng, run, run.cloud.whiten(run.whitening), count)
         for number, (run, white) in enumerate(steps, 1):
-            if (count - number) % 4 == 0:
+            if (count - number) % 3 == 0:
                 cloud = white.unwhiten(run.whitening)
-                best = min(best, (self._misfit(run, cloud), -number, cloud))
+                best = min(best, (misfit(cloud), -number, cloud))
         return replace(run, stage="done", cloud=best[2], polish_steps=-best[1])
 
     def _steps(
@@ -223,11 +237,6 @@ class Sampler:
         if num_steps is None:
             return math.inf
         return num_steps - self.refreshes * min(_POLISH_STEPS, num_steps // 2)
-
-    def _misfit(self, run: Run, cloud: Cloud) -> float:
-        assert run.probe is not None
-        worst = probe.misfit(self.features(cloud), run.probe).max()
-        return float(np.nan_to_num(worst, nan=np.inf))
 
     def _whitening(self, cloud: Cloud, like: Whitening | None = None) -> Whitening:
         """Rounded to the model's dtype, so that host and device apply the same map."""

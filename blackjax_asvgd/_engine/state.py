@@ -23,6 +23,9 @@ class Cloud(NamedTuple):
     def unwhiten(self, whitening: Whitening) -> "Cloud":
         return self._map(whitening.to_position, whitening.gradient_to_position)
 
+    def is_bounded(self) -> bool:
+        return all((np.abs(array) < 1e30).all() for array in self)
+
     def _map(self, move: Callable[..., Any], pull: Callable[..., Any]) -> "Cloud":
         logdensity = self.logdensity.astype(float)
         return Cloud(move(self.position), logdensity, pull(self.gradient))
@@ -33,13 +36,12 @@ class Probe(NamedTuple):
 
     walkers: Cloud
     moments: Moments  # over the sweeps since the walkers last drifted
-    num_sweeps: int  # in `moments`
+    memory_moves: int  # that the walkers took to forget, in the last sweep
     num_gradients: int  # in a row, over all sweeps
     drift: np.ndarray  # (d + 1,): the last change, over what is allowed
     memory: np.ndarray  # (d + 1,): the correlation over a sweep, over what is allowed
-    tally: (
-        np.ndarray
-    )  # (3,): careful moves made, those that diverged, those that met NaN
+    # (4,): moves, hopeless moves, careful moves, and careful moves that met NaN
+    tally: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,9 @@ class Run:
     stage: str  # "transport", "probe", "polish", and then "done" or "diverged"
     cloud: Cloud  # the result so far, in unconstrained coordinates
     whitening: Whitening
-    optima: np.ndarray  # (any, d): where the start found mass
+    optima: (
+        np.ndarray
+    )  # (any, d): where the start found mass; in the end, unreached mass
     num_gradients: int
     num_sequential: int
     num_nonfinite: int

@@ -8,10 +8,11 @@ from blackjax_asvgd._engine import probe
 from blackjax_asvgd._engine.sampler import Sampler
 from blackjax_asvgd._engine.state import Probe, Run
 from blackjax_asvgd._engine.target import float64_hint
+from blackjax_asvgd._engine.yardstick import Yardstick
 from blackjax_asvgd.adaptation import _moments
 
 _CHAIN_TOLERANCE = 0.1  # in sds
-_MAX_DIVERGENT_SHARE = 0.002
+_MAX_HOPELESS_SHARE = 0.01  # well above what the step size is tuned to
 _MAX_NONFINITE_SHARE = 0.002
 
 
@@ -22,9 +23,14 @@ class ConvergenceWarning(UserWarning):
 def find_problems(sampler: Sampler, run: Run) -> list[str]:
     """One sentence or two for each reason to doubt the result."""
     if run.stage == "diverged":
+        fixed = sampler.settings.step_size is not None
+        extent = np.abs(run.cloud.position).max(axis=(0, 1))
         return [
             f"The method {sampler.settings.method!r} diverged by step {run.num_steps}, "
-            "so these are its last finite particles. Pass a smaller `step_size`."
+            f"furthest in {_name(sampler, 2 * extent / extent.max())}, so these "
+            "particles are not the posterior. "
+            + "Pass a smaller `step_size`. " * (fixed or not sampler.refreshes)
+            + "Check that the posterior is not improper: give every site a proper prior."
         ]
     if run.stage != "done" or run.probe is None:
         return [
@@ -33,11 +39,11 @@ def find_problems(sampler: Sampler, run: Run) -> list[str]:
             "on from where it stopped."
         ]
     problems = [
-        *_rounding(sampler, run),
-        *_other_optima(sampler, run),
-        *_disagreement(sampler, run.probe),
         *_drift(sampler, run, run.probe),
+        *_disagreement(sampler, run.probe),
+        *_other_optima(sampler, run),
         *_barriers(sampler, run, run.probe),
+        *_rounding(sampler, run),
     ]
     if problems:
         problems[-1] += float64_hint(sampler.target.centre.dtype)
@@ -45,21 +51,15 @@ def find_problems(sampler: Sampler, run: Run) -> list[str]:
 
 
 def _other_optima(sampler: Sampler, run: Run) -> Iterator[str]:
-    rows = np.concatenate(run.cloud.position)
-    white = run.whitening.to_white(rows)
-    for optimum in run.optima:
-        offset = run.whitening.to_white(optimum) - white.mean(axis=0)
-        distance = np.linalg.norm(offset) + 1e-300
-        along = (white - white.mean(axis=0)) @ offset / distance
-        if distance > 3 and np.abs(along - distance).min() > 1:
-            gaps = np.abs(optimum - rows.mean(axis=0)) / rows.std(axis=0)
-            yield (
-                "The start found another mode that has real mass and no particles, "
-                f"apart from them in {_name(sampler, gaps / gaps.max() * 2)}. Make the "
-                "model identifiable (order mixture components, fix signs), or use a "
-                "method for multimodal targets, such as tempered SMC."
-            )
-            return
+    if len(run.optima):
+        rows = np.concatenate(run.cloud.position)
+        gaps = np.abs(run.optima[0] - rows.mean(axis=0)) / rows.std(axis=0)
+        yield (
+            "The start found another mode that has real mass and no particles, apart "
+            f"from them in {_name(sampler, 2 * gaps / gaps.max())}. Make the model "
+            "identifiable (order mixture components, fix signs), or use a method for "
+            "multimodal targets, such as tempered SMC."
+        )
 
 
 def _disagreement(sampler: Sampler, found: Probe) -> Iterator[str]:
@@ -82,8 +82,9 @@ def _disagreement(sampler: Sampler, found: Probe) -> Iterator[str]:
 
 
 def _drift(sampler: Sampler, run: Run, found: Probe) -> Iterator[str]:
-    if not probe.is_steady(found):
+    if not probe.is_conclusive(run, found):
         ratios = np.maximum(found.memory, np.nan_to_num(found.drift, posinf=0))
+        ratios /= min(ratios[:-1].max(), 1)  # so that one site is named
         yield (
             f"Exact MCMC from the particles did not settle in {_name(sampler, ratios)}"
             f" within {found.num_gradients} gradient evaluations. The posterior may be "
@@ -92,7 +93,7 @@ def _drift(sampler: Sampler, run: Run, found: Probe) -> Iterator[str]:
             "a long run of NUTS."
         )
         return
-    ratios = probe.misfit(sampler.features(run.cloud), found)
+    ratios = Yardstick(found, lenient=True).misfit(sampler.features(run.cloud))
     ratios[len(found.memory) - 1] = 0  # the log density is not a result
     if not ratios.max() < 1:
         remedy = "Use more particles or more steps"
@@ -105,25 +106,25 @@ def _drift(sampler: Sampler, run: Run, found: Probe) -> Iterator[str]:
 
 
 def _barriers(sampler: Sampler, run: Run, found: Probe) -> Iterator[str]:
-    num_moves, num_divergent, num_nonfinite = found.tally
+    num_moves, num_hopeless, num_careful, num_nonfinite = found.tally
     # Stein's identities, E[g] = 0 and E[(x - mean) g] = -1, fail where mass is missing.
     x, g = (np.concatenate(a) for a in (found.walkers.position, found.walkers.gradient))
     terms = np.stack([g * x.std(axis=0), 1 + (x - x.mean(axis=0)) * g])
     scores = np.abs(terms.mean(axis=1)) / (terms.std(axis=1) + 1e-300) * np.sqrt(len(x))
     sites = _name(sampler, 2 * scores.max(axis=0) / scores.max())
-    if num_nonfinite > max(_MAX_NONFINITE_SHARE * num_moves, 2):
+    if num_nonfinite > max(_MAX_NONFINITE_SHARE * num_careful, 2):
         yield (
             f"The log density is NaN or infinite right beside the particles: "
-            f"{num_nonfinite / num_moves:.1%} of short exact moves met that, most likely "
+            f"{num_nonfinite / num_careful:.1%} of short exact moves met that, most likely "
             f"through {sites}. The posterior is cut off there. If that is meant, state "
             "it as the site's support; if not, look for an overflow or a failed "
             "Cholesky factor."
         )
-    if num_divergent > max(_MAX_DIVERGENT_SHARE * num_moves, 2):
+    if num_hopeless > _MAX_HOPELESS_SHARE * num_moves + 20:
         yield (
-            f"{num_divergent / num_moves:.1%} of exact moves diverged even with small "
-            f"steps, so a narrow part of the posterior is missing, most likely in "
-            f"{sites}. If it is a funnel, use a non-centred parameterisation "
+            f"{num_hopeless / num_moves:.1%} of exact moves diverged, so a narrow part "
+            f"of the posterior may be missing, most likely in {sites}. Reparameterise: "
+            "straighten a curved ridge, or open a funnel with a non-centred form "
             "(`numpyro.infer.reparam.LocScaleReparam`)."
         )
 

@@ -26,12 +26,13 @@ MAX_GROUP_BYTES = 2**30
 
 
 class ModelReader:
-    """Reads a model's sites at once, and builds its functions when asked."""
+    """Reads a model's sites and density at once, and the rest when the size is known."""
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
         self._sites: Sites = first_that_traces(inspect, model, args, kwargs)
         self._flat = FlatModel(self._sites)
         self._centre = np.zeros(len(self._flat.labels), jnp.result_type(float))
+        self.density = differentiate(self._flat.logdensity, self._centre)
 
     def starts(
         self,
@@ -68,7 +69,7 @@ class ModelReader:
             centre=centre,
             sites=flat.labels,
             unbounded=np.array([name in sites.unbounded for name in flat.labels]),
-            density=differentiate(flat.logdensity, centre),
+            density=self.density,
             outputs=Program(lambda row: self._values(row, shown), centre),
             explain_failure=lambda row: (
                 flat.explain_failure(row.astype(centre.dtype))

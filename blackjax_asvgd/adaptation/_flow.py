@@ -17,15 +17,15 @@ def default_kernel(num_particles: int, dimension: int) -> kernels._Kernel:
     """A kernel for white coordinates that keeps the variance.
 
     It is ``1 + x'y + 2 exp(-|x - y|^2 / d)``. At rest, the bilinear part enforces the
-    Stein identities for the mean and the covariance. That takes more particles than
-    dimensions, so with fewer than 2 d the kernel is a very wide Gaussian, which moves
-    the cloud's mean and leaves its spread to :func:`refresh`.
+    Stein identities for the mean and the covariance. With few particles for each
+    dimension it would fit their noise, so below 8 d the kernel is a very wide Gaussian,
+    which moves the cloud's mean and leaves its spread to :func:`refresh`.
 
     Examples
     --------
     >>> kernel = default_kernel(num_particles=256, dimension=10)
     """
-    if num_particles < 2 * dimension:
+    if num_particles < 8 * dimension:
         return kernels.gaussian(10 * math.sqrt(dimension))
     gaussian = kernels.gaussian(math.sqrt(dimension / 2))
     return kernels.weighted_sum([kernels.bilinear(), gaussian], [1.0, 2.0])

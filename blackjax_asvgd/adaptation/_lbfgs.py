@@ -13,7 +13,7 @@ import numpy as np
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _MEMORY = 10
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 150
 
 
 def climb(

@@ -38,17 +38,25 @@ class Moments(NamedTuple):
         return np.stack([mean, squares])
 
 
+def sd(terms: np.ndarray) -> np.ndarray:
+    return np.sqrt(terms[1].mean(axis=0))
+
+
+def unit(terms: np.ndarray) -> np.ndarray:
+    """The sds, kept above rounding error so that a constant feature never differs."""
+    return sd(terms) + 1e-10 * np.abs(terms[0].mean(axis=0)) + 1e-100
+
+
 def gaps(terms: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """2 x F: how far the means and the sds are from the reference's, in its sds."""
-    (mean, variance), (true_mean, true_variance) = terms.mean(1), reference.mean(1)
-    differences = [mean - true_mean, np.sqrt(variance) - np.sqrt(true_variance)]
-    return np.abs(differences) / _scale(reference)
+    means = terms[0].mean(axis=0) - reference[0].mean(axis=0)
+    return np.abs([means, sd(terms) - sd(reference)]) / unit(reference)
 
 
 def standard_errors(terms: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """2 x F: the noise in the means and sds that ``terms`` give, in the same units."""
-    sd = _scale(reference)
-    return terms.std(axis=1) / np.sqrt(terms.shape[1]) / np.stack([sd, 2 * sd**2])
+    size = unit(reference)
+    return terms.std(axis=1) / np.sqrt(terms.shape[1]) / np.stack([size, 2 * size**2])
 
 
 def noise_bound(num_tests: int) -> float:
@@ -85,9 +93,3 @@ def has_settled(before: Any, after: Any, tolerance: float = 0.02) -> bool:
     """
     before, after = (Moments.of(np.asarray(cloud, float)) for cloud in (before, after))
     return bool(drift(before, after, tolerance).max() < 1)
-
-
-def _scale(terms: np.ndarray) -> np.ndarray:
-    """The sds, kept above rounding error so that a constant feature never differs."""
-    mean, variance = terms.mean(axis=1)
-    return np.sqrt(variance) + 1e-10 * np.abs(mean) + 1e-100

@@ -1,0 +1,26 @@
+"""What the benchmarks share: Markdown tables, and measuring in a fresh process."""
+
+import json
+import subprocess
+import sys
+
+
+def print_table(title, rows):
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for row in rows:
+        cells = (_format(row.get(column, "")) for column in columns)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def in_fresh_process(script, *args):
+    """Run a script, and read the JSON on the last line that it prints."""
+    command = [sys.executable, script, *map(str, args)]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _format(value):
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
