@@ -1,48 +1,88 @@
 """The terms of the momentum update, for any kernel. All arrays are N x d."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from blackjax_asvgd._blocks import map_blocks
 from blackjax_asvgd._gram import Gram
+from blackjax_asvgd.kernels import _Kernel
 
 _MAX_SOLVER_ITERATIONS = 1000
+BLOCK_ROWS = 256
 
 
-def stein_force(gram: Gram, gradients: Array) -> Array:
-    """SVGD's direction: phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
-    ones = jnp.ones(len(gradients), gradients.dtype)
-    return (gram.apply(gradients) + gram.repel(ones)) / len(gradients)
+def most_stored_particles(dimension: int) -> int:
+    """In few dimensions, building a block again costs about as much as fetching it."""
+    return 1024 if dimension <= 32 else 4096
 
 
-def solve_dual(
-    gram: Gram, momenta: Array, regularization: Array, previous: Array
-) -> Array:
-    """V = N (K + N eps I)^-1 Y, by conjugate gradients from the previous V.
+class Forces:
+    """The kernel matrix is built once, or for a large cloud in blocks, as it is used."""
 
-    The solve is scaled to |Y| = 1, so that it neither underflows nor chases an
-    unreachable tolerance as the cloud comes to rest. ``previous`` is scaled likewise.
-    """
-    size = jnp.linalg.norm(momenta)
-    unit_dual, _ = cg(
-        lambda dual: gram.apply(dual) / len(dual) + regularization * dual,
-        momenta / jnp.where(size > 0, size, 1),
-        jnp.where(size > 0, previous, 0),
-        tol=1e-11 if momenta.dtype == jnp.float64 else 1e-4,
-        maxiter=_MAX_SOLVER_ITERATIONS,
-    )
-    return size * unit_dual
+    def __init__(
+        self, kernel: _Kernel, cloud: Array, unravel: Callable[[Array], Any]
+    ) -> None:
+        self._cloud, (self._count, dimension) = cloud, cloud.shape
+        self._gram_of = kernel.bind(cloud, unravel)
+        low_rank = kernel.rank(dimension) < math.inf
+        whole = low_rank or self._count <= most_stored_particles(dimension)
+        self._stored = self._gram_of(cloud) if whole else None
 
+    def solve(self, momenta: Array, eps: Array, guess: Array) -> Array:
+        """V = N (K + N eps I)^-1 Y, by conjugate gradients.
 
-def convection(gram: Gram, dual: Array, velocity: Array) -> Array:
-    """Q, the double integral in the paper's Lemma 1, given V and U = K V / N.
+        The solve is scaled to |Y| = 1, so that it neither underflows nor chases an
+        unreachable tolerance as the cloud comes to rest. ``guess`` is scaled likewise.
+        """
+        size = jnp.linalg.norm(momenta)
+        unit_dual, _ = cg(
+            lambda dual: self._average(dual) + eps * dual,
+            momenta / jnp.where(size > 0, size, 1),
+            jnp.where(size > 0, guess, 0),
+            tol=1e-11 if momenta.dtype == jnp.float64 else 1e-3,
+            maxiter=_MAX_SOLVER_ITERATIONS,
+        )
+        return size * unit_dual
 
-    Summing over the lemma's z first leaves three single sums:
-    N Q_i = sum_j (U_j . V_j) grad_2 k(x_i, x_j) + sum_j (U_i . V_j) grad_1 k(x_i, x_j)
-            - sum_j k(x_i, x_j) sum_l (V_j . V_l) grad_1 k(x_j, x_l) / N.
-    """
-    return (
-        gram.repel(jnp.sum(velocity * dual, axis=1))
-        + gram.attract(velocity, dual)
-        - gram.apply(gram.attract(dual, dual)) / len(dual)
-    ) / len(dual)
+    def stein(self, gradients: Array) -> Array:
+        """SVGD's direction: phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
+        return self._by_rows(lambda gram: gram.stein(gradients)) / self._count
+
+    def stein_and_convection(
+        self, gradients: Array, dual: Array, velocity: Array
+    ) -> tuple[Array, Array]:
+        """phi, and the double integral Q of the paper's Lemma 1.
+
+        With V and U = K V / N, summing over the lemma's z first leaves single sums:
+        N Q_i = sum_j (U_i . V_j) grad_1 k(x_i, x_j) + (U_j . V_j) grad_2 k(x_i, x_j)
+                - k(x_i, x_j) B_j,  where N B_j = sum_l (V_j . V_l) grad_1 k(x_j, x_l).
+        """
+        weights = jnp.sum(velocity * dual, axis=1)
+
+        def sums(gram: Gram, velocity_rows: Array, dual_rows: Array) -> list[Array]:
+            return [
+                gram.stein(gradients) / self._count,
+                gram.slopes(velocity_rows, dual, weights) / self._count,
+                gram.slopes(dual_rows, dual, jnp.zeros_like(weights)) / self._count,
+            ]
+
+        phi, direct, b = self._by_rows(sums, velocity, dual)
+        return phi, direct - self._average(b)
+
+    def _average(self, values: Array) -> Array:
+        return self._by_rows(lambda gram: gram.apply(values)) / self._count
+
+    def _by_rows(self, fn: Callable[..., Any], *arrays: Array) -> Any:
+        if self._stored is not None:
+            return fn(self._stored, *arrays)
+        return map_blocks(
+            lambda rows, *block: fn(self._gram_of(rows), *block),
+            BLOCK_ROWS,
+            self._cloud,
+            *arrays,
+        )

@@ -149,9 +149,9 @@ def sample_logdensity(
 def _fit_and_warn(
     problem: _problem.Problem, settings: Settings, options: Options
 ) -> _arviz.Result:
+    fit = Fit(problem, settings, options)
     for note in problem.notes:
         warnings.warn(note, UserWarning, stacklevel=3)
-    fit = Fit(problem, settings, options)
     result = fit.result(fit.run())
     attributes = result.posterior.attrs
     if attributes["verdict"] != "ok":

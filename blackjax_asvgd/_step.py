@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from blackjax_asvgd import _checks, _cloud, _forces
+from blackjax_asvgd import _checks, _cloud
+from blackjax_asvgd._forces import Forces
 from blackjax_asvgd.damping import _Damping
 from blackjax_asvgd.kernels import _Kernel
 
@@ -114,22 +115,21 @@ def step(
     gradients = jnp.where(failed[:, None], state.logdensity_grad, gradients)
     logdensity = jnp.where(failed, state.logdensity, logdensity)
 
-    gram = kernel.gram(cloud, unravel)
+    forces = Forces(kernel, cloud, unravel)
     last_size = jnp.linalg.norm(state.speeds)
     guess = jnp.where(last_size > 0, state.dual_momenta / last_size, 0)
-    dual = _forces.solve_dual(gram, momenta, eps, guess)
-    force = _forces.stein_force(gram, gradients)
+    dual = forces.solve(momenta, eps, guess)
+    if convection:
+        # K V / N = Y - eps V, by the definition of V.
+        force, q = forces.stein_and_convection(gradients, dual, momenta - eps * dual)
+    else:
+        force, q = forces.stein(gradients), jnp.zeros_like(dual)
 
     speeds = jnp.linalg.norm(momenta, axis=1)
     decision = damping.decide(
         state.restart_counts, speeds < state.speeds, jnp.sum(dual * force)
     )
-
-    push = force
-    if convection:
-        # K V / N = Y - eps V, by the definition of V.
-        push += _forces.convection(gram, dual, momenta - eps * dual)
-    momenta = decision.alpha[:, None] * momenta + h * push
+    momenta = decision.alpha[:, None] * momenta + h * (force + q)
     overflowed = ~_finite_rows(momenta)
 
     new_state = ASVGDState(
@@ -167,4 +167,5 @@ def check_invertible(
 
 
 def _finite_rows(matrix: Array) -> Array:
-    return jnp.isfinite(matrix).all(axis=1)
+    # A sum is faster than `all`, and is NaN exactly if some entry is not finite.
+    return jnp.isfinite(jnp.sum(matrix * 0, axis=1))

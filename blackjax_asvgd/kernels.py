@@ -19,12 +19,13 @@ from blackjax_asvgd import _checks, _gram
 __all__ = ["bilinear", "gaussian", "inverse_multiquadric", "weighted_sum"]
 
 _Unravel = Callable[[Array], Any]
+_GramOfRows = Callable[[Array], _gram.Gram]
 
 
 @runtime_checkable
 class _Kernel(Protocol):
-    def gram(self, cloud: Array, unravel: _Unravel) -> _gram.Gram:
-        """The kernel on an N x d cloud, whose rows ``unravel`` makes pytrees."""
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        """Fix the N x d cloud to sum over. ``unravel`` makes a row a pytree."""
 
     def rank(self, dimension: int) -> float:
         """The most that the rank of a kernel matrix can be."""
@@ -66,8 +67,8 @@ def inverse_multiquadric(bandwidth: ArrayLike | None = None) -> _Kernel:
 def bilinear(matrix: ArrayLike | None = None) -> _Kernel:
     """The generalised bilinear kernel ``x' matrix y + 1``.
 
-    It moves the cloud by affine maps, so alone it finds a Gaussian target's mean and
-    covariance. Added to another kernel, it keeps the variance from collapsing.
+    Alone it finds a Gaussian target's mean and covariance, but not a target's shape.
+    Added to another kernel, it keeps the variance from collapsing.
 
     Parameters
     ----------
@@ -151,14 +152,19 @@ class _Radial:
         if self.bandwidth is not None:
             _checks.check_positive("bandwidth", self.bandwidth, "0.1, or None to adapt")
 
-    def gram(self, cloud: Array, unravel: _Unravel) -> _gram.Gram:
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        centre = cloud.mean(axis=0)
         if self.bandwidth is None:
             # The mean squared distance is twice the total variance.
-            scale = cloud.var(axis=0).sum() / math.log(len(cloud) + 1)
-            scale = jnp.where(scale > 0, scale, 1)
+            variance = jnp.sum((cloud - centre) ** 2) / len(cloud)
+            length = jnp.sqrt(variance / math.log(len(cloud) + 1))
+            length = jnp.where(length > 0, length, 1)
         else:
-            scale = jnp.asarray(self.bandwidth, cloud.dtype) ** 2
-        return _gram.RadialGram(cloud, scale, self.profile)
+            length = jnp.asarray(self.bandwidth, cloud.dtype)
+        scaled = (cloud - centre) / length
+        return lambda rows: _gram.RadialGram(
+            (rows - centre) / length, scaled, length, self.profile
+        )
 
     def rank(self, dimension: int) -> float:
         return math.inf
@@ -168,10 +174,11 @@ class _Radial:
 class _Bilinear:
     matrix: ArrayLike | None
 
-    def gram(self, cloud: Array, unravel: _Unravel) -> _gram.Gram:
-        if self.matrix is None:
-            return _gram.BilinearGram(cloud, cloud)
-        return _gram.BilinearGram(cloud, cloud @ jnp.asarray(self.matrix, cloud.dtype))
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        def times_matrix(x: Array) -> Array:
+            return x if self.matrix is None else x @ jnp.asarray(self.matrix, x.dtype)
+
+        return lambda rows: _gram.BilinearGram(rows, cloud, times_matrix)
 
     def rank(self, dimension: int) -> float:
         if self.matrix is not None and np.shape(self.matrix) != (dimension, dimension):
@@ -187,9 +194,9 @@ class _Bilinear:
 class _Function:
     kernel_fn: Callable[[Any, Any], Array]
 
-    def gram(self, cloud: Array, unravel: _Unravel) -> _gram.Gram:
-        return _gram.AutodiffGram(
-            cloud, lambda x, y: self.kernel_fn(unravel(x), unravel(y))
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        return lambda rows: _gram.AutodiffGram(
+            rows, cloud, lambda x, y: self.kernel_fn(unravel(x), unravel(y))
         )
 
     def rank(self, dimension: int) -> float:
@@ -201,11 +208,10 @@ class _Sum:
     kernels: tuple[_Kernel, ...]
     weights: tuple[ArrayLike, ...]
 
-    def gram(self, cloud: Array, unravel: _Unravel) -> _gram.Gram:
-        return _gram.SumGram(
-            [jnp.asarray(weight, cloud.dtype) for weight in self.weights],
-            [kernel.gram(cloud, unravel) for kernel in self.kernels],
-        )
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        weights = [jnp.asarray(weight, cloud.dtype) for weight in self.weights]
+        terms = [kernel.bind(cloud, unravel) for kernel in self.kernels]
+        return lambda rows: _gram.SumGram(weights, [term(rows) for term in terms])
 
     def rank(self, dimension: int) -> float:
         # Only bilinear kernels have a finite rank, and they share their features.

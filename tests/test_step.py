@@ -7,7 +7,7 @@ import pytest
 from blackjax.util import run_inference_algorithm
 from lemma import reference_run
 
-from blackjax_asvgd import _gram, asvgd, damping, kernels
+from blackjax_asvgd import _forces, asvgd, damping, kernels
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -98,10 +98,10 @@ def test_step_is_lemma_1(kernel, rule):
     assert_agree(states, expected)
 
 
-@pytest.mark.parametrize("kernel", ["gaussian", "multiquadric", "own"])
+@pytest.mark.parametrize("kernel", ["adaptive", "multiquadric", "sum"])
 def test_step_in_blocks_is_lemma_1(kernel, monkeypatch):
-    monkeypatch.setattr(_gram, "MAX_STORED_ENTRIES", 0)
-    monkeypatch.setattr(_gram, "BLOCK_ENTRIES", 30)
+    monkeypatch.setattr(_forces, "most_stored_particles", lambda _: 0)
+    monkeypatch.setattr(_forces, "BLOCK_ROWS", 3)
     states, _, expected = both_runs(kernel, "both")
     assert_agree(states, expected)
 

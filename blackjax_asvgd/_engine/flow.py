@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from blackjax_asvgd import damping, kernels
+from blackjax_asvgd import damping
 from blackjax_asvgd._algorithm import asvgd
 from blackjax_asvgd._engine import moves
 from blackjax_asvgd._engine.executor import Compiled
@@ -30,7 +30,17 @@ class Flow:
         self._target, self._settings = target, settings
         minibatches = target.minibatches
         program = target.density if minibatches is None else minibatches.density
-        transition = self._build_kernel(moves.block_size(program, mesh))
+        noisy = minibatches is not None
+        transition = asvgd.build_kernel(
+            kernel=default_kernel(settings.num_particles, len(target.centre)),
+            damping=damping.constant(_NOISY_DAMPING)
+            if noisy
+            else damping.restart(speed=False),
+            # The bilinear kernel's Q inflates the cloud by a sum over d^2 modes, which
+            # is unstable from a few tens of dimensions on.
+            convection=False,
+            batch_size=moves.block_size(program, mesh),
+        )
         call, no_key = program.call, np.zeros(2, np.uint32)
 
         def step(data: Any, whitening: Any, rows: Any) -> Any:
@@ -59,9 +69,8 @@ class Flow:
             anchors = moves.example_cloud(target, settings.num_chains).position
             batches = self._draw_batches(np.random.default_rng(0))
             shared, rows = (shared, batches, anchors, anchors), (*rows, np.int32(0))
-        fn = step if minibatches is None else noisy_step
-        name = "asvgd", *settings.ablations
-        self.compiled = Compiled(name, fn, program, shared, rows, mesh)
+        fn = noisy_step if noisy else step
+        self.compiled = Compiled("asvgd", fn, program, shared, rows, mesh)
 
     def steps(
         self,
@@ -117,20 +126,6 @@ class Flow:
             }
             run = replace(run, carry=carry)
             yield run, white
-
-    def _build_kernel(self, batch_size: int) -> Any:
-        ablations, dimension = self._settings.ablations, len(self._target.centre)
-        kernel = default_kernel(self._settings.num_particles, dimension)
-        rule = damping.restart(speed="speed restart" in ablations)
-        if self._target.minibatches is not None:
-            rule = damping.constant(_NOISY_DAMPING)
-        if "no momentum" in ablations:
-            rule = damping.constant(0.0)
-        if "no bilinear" in ablations:
-            kernel = kernels.gaussian(np.sqrt(dimension / 2))
-        return asvgd.build_kernel(
-            kernel, 0.1, rule, convection="with Q" in ablations, batch_size=batch_size
-        )
 
     def _draw_batches(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         assert self._target.minibatches is not None

@@ -213,8 +213,6 @@ class Sampler:
     def _steps(
         self, rng: np.random.Generator, run: Run, white: Cloud, count: int
     ) -> Iterator[tuple[Run, Cloud]]:
-        if "no flow" in self.settings.ablations:
-            return iter(())
         if isinstance(self._method, Baseline):
             return self._method.steps(rng, run, white, count)
         anchors = None

@@ -1,7 +1,7 @@
 """What the run loop is given: a density on flat vectors, and the user's settings."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -46,8 +46,6 @@ class Settings:
     record_every: int | None
     friction: float
     mass: float
-    # Names of parts to leave out or to add, for the ablation benchmark.
-    ablations: list[str] = field(default_factory=list)
 
 
 def differentiate(logdensity_fn: Callable[..., Array], *args: Any) -> Program:

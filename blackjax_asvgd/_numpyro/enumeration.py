@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from blackjax_asvgd._numpyro.sites import Site, Sites, is_observation
@@ -27,7 +28,8 @@ def enumerated_shapes(
     """Each site's shape under enumeration: of its log density if it is observed."""
 
     def run(values: dict[str, Array]) -> dict[str, Array]:
-        _, trace = _funsor(sites).log_density(enumerated(model, sites), (), {}, values)
+        with handlers.trace() as trace:
+            _funsor(sites).log_density(enumerated(model, sites), (), {}, values)
         return {
             name: site["fn"].log_prob(site["value"])
             if is_observation(site)

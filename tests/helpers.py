@@ -1,0 +1,43 @@
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import blackjax_asvgd
+from blackjax_asvgd import ConvergenceWarning
+
+ROOT = Path(__file__).parents[1]
+POSTERIORDB = ROOT.parent / "shared" / "data" / "posteriordb"
+needs_posteriordb = pytest.mark.skipif(
+    not POSTERIORDB.is_dir(), reason="needs posteriordb in ../shared/data/posteriordb"
+)
+
+sample = partial(blackjax_asvgd.sample, progress_bar=False)
+sample_logdensity = partial(blackjax_asvgd.sample_logdensity, progress_bar=False)
+
+
+def draws(idata, name):
+    return np.concatenate(idata.posterior[name].values).astype(float)
+
+
+def assert_moments(values, mean, sd, tolerance=0.1):
+    """Both to within ``tolerance`` true sds."""
+    np.testing.assert_allclose((values.mean(axis=0) - mean) / sd, 0, atol=tolerance)
+    np.testing.assert_allclose(values.std(axis=0) / sd, 1, atol=tolerance)
+
+
+def with_warning(fn, *args, **kwargs):
+    """The result, and the text of its ConvergenceWarning, which may be empty."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        result = fn(*args, **kwargs)
+    return result, "".join(str(warning.message) for warning in caught)
+
+
+def conjugate_regression(x, y, prior_sd=3.0):
+    """The posterior of ``line``: means and sds of (intercept, slope)."""
+    design = np.column_stack([np.ones(len(x)), x])
+    covariance = np.linalg.inv(design.T @ design + np.eye(2) / prior_sd**2)
+    return covariance @ design.T @ y, np.sqrt(np.diag(covariance))

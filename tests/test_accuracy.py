@@ -1,0 +1,142 @@
+"""With no options the result is right, or a warning says why not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import posteriors
+import pytest
+from helpers import (
+    POSTERIORDB,
+    assert_moments,
+    draws,
+    needs_posteriordb,
+    sample,
+    sample_logdensity,
+    with_warning,
+)
+from jax.scipy.stats import norm
+from models import EFFECTS, ERRORS, schools, schools_tau
+
+
+def check_posterior(name, limit=0.1):
+    model, data, reference = posteriors.load(name, POSTERIORDB)
+    posterior = sample(0, model, (data,), log_likelihood=False).posterior
+    assert (posteriors.errors(posterior, reference) <= [limit, limit, 0.35]).all()
+    assert posterior.attrs["sequential_gradient_evaluations"] <= 2000
+
+
+@needs_posteriordb
+@pytest.mark.parametrize("name", posteriors.POSTERIORS)
+def test_posteriordb_in_float64(name, float64):
+    check_posterior(name)
+
+
+@needs_posteriordb
+@pytest.mark.parametrize("name", ["eight_schools", "kidiq", "earnings"])
+def test_posteriordb_in_float32(name):
+    check_posterior(name)
+
+
+@needs_posteriordb
+def test_radon():
+    check_posterior("radon", limit=0.15)
+
+
+def test_a_thousand_scales():
+    sds = np.geomspace(0.01, 100, 1000)
+    idata = sample_logdensity(0, lambda x: -jnp.sum((x / sds) ** 2) / 2, np.zeros(1000))
+    assert np.median(draws(idata, "x").std(axis=0) / sds) == pytest.approx(1, abs=0.02)
+    assert_moments(draws(idata, "x"), 0, sds)
+
+
+def test_a_centred_hierarchy_with_good_data_does_not_start_in_its_funnel():
+    data = np.random.default_rng(0).normal(2, 2, 25), np.ones(25)
+    idata = sample(0, schools, (*data, True))
+    assert_moments(draws(idata, "tau"), *schools_tau(*data))
+
+
+def test_asvgd_alone_is_nearly_exact_on_a_gaussian():
+    covariance = np.array([[100, 0.99], [0.99, 0.01]])
+    precision = np.linalg.inv(covariance)
+    idata = sample_logdensity(
+        0, lambda x: -(x - 5) @ precision @ (x - 5) / 2, np.zeros(2), refresh=False
+    )
+    assert_moments(draws(idata, "x"), 5, np.array([10, 0.1]), 0.01)
+
+
+def funnel(x):
+    return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+
+def ridge(x):
+    return norm.logpdf(x[1]) + norm.logpdf(x[0], x[1] ** 2, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("logdensity", "size", "mean", "sd"), [(funnel, 10, 0, 3), (ridge, 2, 1, 2**0.5)]
+)
+def test_hard_geometry_is_right_or_warns(logdensity, size, mean, sd, seed):
+    idata, warning = with_warning(sample_logdensity, seed, logdensity, np.zeros(size))
+    assert idata.posterior.attrs["verdict"] == ("doubtful" if warning else "ok")
+    if not warning:
+        assert_moments(draws(idata, "x")[:, 0], mean, sd)
+
+
+def test_centred_eight_schools_is_right_or_warns():
+    idata, warning = with_warning(sample, 0, schools, (EFFECTS, ERRORS, True))
+    if warning:
+        assert "'tau'" in warning
+    else:
+        assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "weight"),
+    [(-6.0, 6.0, 0.8), (0.0, 25.0, 0.9), (-5.0, 5.0, 0.98)],
+)
+def test_separate_modes_warn_and_name_the_site(first, second, weight):
+    def logdensity(p):
+        modes = norm.logpdf(p["split"], jnp.array([first, second]))
+        weights = jnp.array([weight, 1 - weight])
+        return jax.nn.logsumexp(modes, b=weights) + norm.logpdf(p["plain"])
+
+    idata, warning = with_warning(
+        sample_logdensity, 0, logdensity, {"split": 0.0, "plain": 0.0}
+    )
+    assert "mode" in warning and "'split'" in warning and "'plain'" not in warning
+    assert idata.posterior.attrs["verdict_details"] == warning
+
+
+@pytest.mark.parametrize(
+    "logdensity",
+    [
+        lambda x: -(x[0] ** 2),
+        lambda x: -((x[0] + x[1]) ** 2),
+        lambda x: jax.nn.log_sigmoid(x[0]) - x[1] ** 2,
+        lambda x: x[0] - x[1] ** 2,
+    ],
+    ids=["flat", "unidentified", "separated", "unbounded"],
+)
+def test_an_improper_posterior_warns(logdensity):
+    _, warning = with_warning(sample_logdensity, 0, logdensity, np.zeros(2))
+    assert "improper" in warning
+
+
+def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
+    idata, warning = with_warning(
+        sample, 0, schools, (EFFECTS, ERRORS), refresh=False, num_particles=128
+    )
+    _, sd = schools_tau(EFFECTS, ERRORS)
+    assert abs(draws(idata, "tau").std() / sd - 1) > 0.1
+    assert "drifts" in warning and "refresh=True" in warning
+
+
+def test_too_little_precision_says_to_enable_float64():
+    def logdensity(x):
+        return -0.5 * ((x - 1e6) / 0.05) ** 2
+
+    _, warning = with_warning(sample_logdensity, 0, logdensity, 1e6)
+    assert "enable float64" in warning
+    with jax.enable_x64():
+        assert_moments(draws(sample_logdensity(0, logdensity, 1e6), "x"), 1e6, 0.05)
