@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
@@ -89,14 +88,13 @@ class _ASVGD:
 
         def init_fn(particles: Any, rng_key: Array | None = None) -> ASVGDState:
             state = self.init(particles, logdensity_fn)
-            shape = state.force.shape
-            _step.check_invertible(_as_kernel(kernel), regularization, *shape)
+            _step.check_invertible(_as_kernel(kernel), regularization, state.particles)
             return state
 
         def step_fn(rng_key: Array, state: ASVGDState) -> _Transition:
             return transition(rng_key, state, logdensity_fn, step_size)
 
-        return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+        return SamplingAlgorithm(init_fn, step_fn)
 
     @staticmethod
     def init(
@@ -107,7 +105,7 @@ class _ASVGD:
         ``logdensity_fn``, if given, is checked to return a scalar, but not evaluated.
         """
         particles = _cloud.as_cloud(particles)
-        if logdensity_fn is not None:
+        if callable(logdensity_fn):
             one = jax.tree.map(lambda leaf: leaf[0], particles)
             _checks.check_scalar_logdensity(jax.eval_shape(logdensity_fn, one))
         return _step.at_rest(particles)
@@ -196,7 +194,7 @@ class _ASVGD:
             )
             return transition(rng_key, state, logdensity_fn, step_size)
 
-        return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]
+        return SamplingAlgorithm(init_fn, step_fn)
 
 
 def with_gradient(
@@ -218,7 +216,7 @@ def with_gradient(
 def _check_settings(
     kernel: _KernelLike, regularization: Any, damping: _Damping, batch_size: int | None
 ) -> _Kernel:
-    if _checks.is_traced(regularization) or not np.array_equal(regularization, 0):
+    if not _checks.is_zero(regularization):
         _checks.check_positive("regularization", regularization, "0.1")
     if not isinstance(damping, _Damping):
         raise TypeError(

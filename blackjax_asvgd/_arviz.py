@@ -85,10 +85,10 @@ class Labels:
 
 
 def build(groups: Mapping[str, xr.Dataset]) -> Result:
-    groups = {name: group for name, group in groups.items() if group.data_vars}
+    filled: Any = {name: group for name, group in groups.items() if group.data_vars}
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return arviz.InferenceData(**filled)
+    return xr.DataTree.from_dict(filled)
 
 
 def groups_of(result: Result) -> dict[str, xr.Dataset]:

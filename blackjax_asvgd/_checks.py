@@ -16,6 +16,10 @@ def is_real_number(value: Any) -> bool:
     return array.ndim == 0 and array.dtype.kind in "iuf" and bool(np.isfinite(array))
 
 
+def is_zero(value: Any) -> bool:
+    return not is_traced(value) and np.array_equal(value, 0)
+
+
 def check_positive(name: str, value: Any, example: str) -> None:
     if not is_traced(value) and not (is_real_number(value) and value > 0):
         raise ValueError(

@@ -160,8 +160,8 @@ def _options_by_method(
         )
     if not methods or not step_sizes.keys() <= set(methods):
         raise ValueError(
-            f"`methods` is {methods} and `step_sizes` is {step_sizes}. Name at least one "
-            "method, and give step sizes only for those named."
+            f"`methods` is {methods} and `step_sizes` is {step_sizes}. Name at least "
+            "one method, and give step sizes only for those named."
         )
     shared = options.get("step_size")
     return {
@@ -187,8 +187,8 @@ def _read_reference(reference: Any, problem: _problem.Problem) -> dict[str, np.n
     ):
         given = {name: np.shape(array) for name, array in reference.items()}
         raise ValueError(
-            f"`reference` has the shapes {given}, but the sites are {shapes}. Give draws "
-            "of at least one site, with one leading draw axis."
+            f"`reference` has the shapes {given}, but the sites are {shapes}. Give "
+            "draws of at least one site, with one leading draw axis."
         )
     return draws
 
@@ -213,7 +213,7 @@ def _errors(
 def _curve(
     sampler: Sampler, run: Run, whitening: Whitening, every: int
 ) -> pd.DataFrame:
-    """The discrepancy in white coordinates at recorded steps, and last of the result."""
+    """The discrepancy in white coordinates: at recorded steps, then of the result."""
 
     def measure(position: np.ndarray) -> float:
         x = position[:, : _MAX_DISCREPANCY_DRAWS // len(position) or 1]

@@ -48,8 +48,8 @@ def kernel_stein_discrepancy(
     x, g = (np.asarray(_cloud.flatten(tree), float) for tree in (draws, gradients))
     if not np.isfinite(g).all():
         raise ValueError(
-            "The gradient of `logdensity_fn` is not finite at some of the `draws`. Check "
-            "that both are in the same space, constrained or unconstrained."
+            "The gradient of `logdensity_fn` is not finite at some of the `draws`. "
+            "Check that both are in the same space, constrained or unconstrained."
         )
     return discrepancy(x / bandwidth, g * bandwidth) / bandwidth
 

@@ -1,5 +1,6 @@
 """One method on one problem, from checks to an ArviZ result."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -61,9 +62,12 @@ class Fit:
                 run.trace, ("chain", "iteration")
             ),
         }
-        # After Ctrl-C the user wants the prompt back.
+        # This can take long, so Ctrl-C skips it and keeps the rest.
         if self._pointwise is not None and run.stage == "done":
-            groups["log_likelihood"] = self._log_likelihood(self._pointwise, position)
+            with contextlib.suppress(KeyboardInterrupt):
+                groups["log_likelihood"] = self._log_likelihood(
+                    self._pointwise, position
+                )
         if every := self._settings.record_every:
             paths = _apply(self.sampler.outputs, np.stack(run.paths, axis=1))
             steps = {"iteration": every * np.arange(len(run.paths))}

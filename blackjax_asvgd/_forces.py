@@ -22,7 +22,7 @@ def most_stored_particles(dimension: int) -> int:
 
 
 class Forces:
-    """The kernel matrix is built once, or for a large cloud in blocks, as it is used."""
+    """The kernel matrix is built once or, if large, in blocks as it is used."""
 
     def __init__(
         self, kernel: _Kernel, cloud: Array, unravel: Callable[[Array], Any]

@@ -45,7 +45,7 @@ def read_settings(
     density: Program | None = None,
     cloud: np.ndarray | None = None,
 ) -> Settings:
-    """Check the options. The density, or a user's first cloud, sets the default size."""
+    """Check the options. The density or a user's first cloud sets the size."""
     for name in options.keys() - Options.__optional_keys__:
         known = sorted(Options.__optional_keys__)
         guesses = difflib.get_close_matches(name, known, 1) or known
@@ -72,8 +72,8 @@ def read_settings(
         num_chains * num_particles,
     ):
         raise ValueError(
-            f"The start has {len(cloud)} particles, but there are {num_chains} chains of "
-            f"{num_particles}. Give enough for one chain or for all, or change "
+            f"The start has {len(cloud)} particles, but there are {num_chains} chains "
+            f"of {num_particles}. Give enough for one chain or for all, or change "
             "`num_particles` or `num_chains`."
         )
     _check_mesh(options.get("mesh"), num_particles)
@@ -114,14 +114,14 @@ def _check_mesh(mesh: Any, num_particles: int) -> None:
         )
     if num_particles % mesh.size:
         raise ValueError(
-            f"`num_particles` is {num_particles}, which {mesh.size} devices cannot share "
-            f"evenly. Pass {num_particles + -num_particles % mesh.size}."
+            f"`num_particles` is {num_particles}, which {mesh.size} devices cannot "
+            f"share evenly. Pass {num_particles + -num_particles % mesh.size}."
         )
 
 
 def _check_checkpoint(path: Any) -> None:
     if path is not None and (Path(path).is_dir() or not Path(path).parent.is_dir()):
         raise ValueError(
-            f"`checkpoint` is {str(path)!r}, where no file can be written. Pass the path "
-            "of a file in a folder that exists."
+            f"`checkpoint` is {str(path)!r}, where no file can be written. Pass the "
+            "path of a file in a folder that exists."
         )

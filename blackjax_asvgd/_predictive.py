@@ -86,7 +86,7 @@ def _dataset(
     dims: Mapping[str, Sequence[str]] | None,
     coords: Mapping[str, Any] | None,
 ) -> xr.Dataset:
-    """Dimensions keep the fit's names, and its labels too if their length is the same."""
+    """Dimensions keep the fit's names, and its labels if the length is the same."""
     shapes = {name: value.shape[1:] for name, value in simulation.values.items()}
     old_dims, old_coords = {}, {}
     for group in ("posterior", "observed_data"):

@@ -56,7 +56,7 @@ def from_logdensity(
         sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
         unbounded=np.full(len(centre), True),
         density=differentiate(
-            lambda row: logdensity_fn(structure.unflatten(split(row))), centre
+            lambda row: logdensity_fn(jax.tree.unflatten(structure, split(row))), centre
         ),
         outputs=Program(lambda row: dict(zip(names, split(row), strict=True)), centre),
         explain_failure=lambda _: (
@@ -76,7 +76,8 @@ def _given_rows(particles: Any, structure: Any, leaves: list[np.ndarray]) -> np.
     parts, given = jax.tree.flatten(_cloud.as_cloud(particles, "initial_particles"))
     if given != structure or [x.shape[1:] for x in parts] != [x.shape for x in leaves]:
         raise ValueError(
-            "`initial_particles` must be shaped like `initial_position`, with a leading "
-            f"particle axis on each leaf, but it has {jax.tree.map(np.shape, particles)}."
+            "`initial_particles` must be shaped like `initial_position`, with a "
+            "leading particle axis on each leaf, but its shapes are "
+            f"{jax.tree.map(np.shape, particles)}."
         )
     return np.hstack([np.asarray(part, float).reshape(len(part), -1) for part in parts])

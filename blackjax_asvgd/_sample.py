@@ -90,8 +90,10 @@ def sample(
     ...     mean = numpyro.sample("mean", dist.Normal(0, 1))
     ...     numpyro.sample("y", dist.Normal(mean, 1), obs=y)
     >>> idata = sample(0, model, (np.array([1.0, 2.0, 3.0]),), progress_bar=False)
-    >>> round(float(idata.posterior["mean"].mean()), 1), idata.posterior.attrs["verdict"]
-    (1.5, 'ok')
+    >>> round(float(idata.posterior["mean"].mean()), 1)
+    1.5
+    >>> idata.posterior.attrs["verdict"]
+    'ok'
     """
     # Bad options are refused before the model is so much as traced.
     rng = np.random.default_rng(read_settings(rng_key, options).seed)

@@ -98,7 +98,7 @@ def step(
     """One step, where ``evaluate`` gives a cloud's log densities and gradients."""
     unravel = _cloud.unraveller(state.particles)
     start, momenta = _cloud.flatten(state.particles), _cloud.flatten(state.momenta)
-    check_invertible(kernel, regularization, *start.shape)
+    _check_rank(kernel.rank(start.shape[1]), len(start), regularization)
     h = jnp.sqrt(jnp.asarray(step_size, start.dtype))
     eps = jnp.asarray(regularization, start.dtype)
 
@@ -152,15 +152,21 @@ def step(
     return new_state, info
 
 
-def check_invertible(
-    kernel: _Kernel, regularization: Any, num_particles: int, dimension: int
-) -> None:
-    rank = kernel.rank(dimension)
-    if not _checks.is_traced(regularization) and (
-        regularization == 0 and rank < num_particles
-    ):
+def check_invertible(kernel: _Kernel, regularization: Any, particles: Any) -> None:
+    """Without regularisation, look at the first cloud's actual kernel matrix too."""
+    cloud = _cloud.flatten(particles)
+    rank = kernel.rank(cloud.shape[1])
+    if _checks.is_zero(regularization) and not _checks.is_traced(cloud):
+        gram = kernel.bind(cloud, _cloud.unraveller(particles))(cloud)
+        matrix = gram.apply(jnp.eye(len(cloud), dtype=cloud.dtype))
+        rank = min(rank, int(jnp.linalg.matrix_rank(matrix)))
+    _check_rank(rank, len(cloud), regularization)
+
+
+def _check_rank(rank: float, num_particles: int, regularization: Any) -> None:
+    if _checks.is_zero(regularization) and rank < num_particles:
         raise ValueError(
-            f"`regularization` is 0, but this kernel's matrix is singular: its rank is "
+            "`regularization` is 0, but this kernel's matrix is singular: its rank is "
             f"at most {rank}, with {num_particles} particles. Pass a positive "
             "`regularization`, for example 0.1."
         )

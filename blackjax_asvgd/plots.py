@@ -39,7 +39,8 @@ def plot_paths(
     logdensity_fn
         The log density of a point in the plane, for the level lines.
     variables
-        Two of a result's coordinates, such as ``["mu", "z[0]"]``. None is the first two.
+        Two of a result's coordinates, such as ``["mu", "z[0]"]``. None takes the
+        first two.
     max_paths
         The most lines to draw. Every particle's start and end is marked.
     ax
@@ -62,10 +63,11 @@ def plot_paths(
     ax = ax or _new_axes()
     lines = list(paths[:, :max_paths].swapaxes(0, 1))
     ax.add_collection(LineCollection(lines, colors="0.55", linewidths=0.3, alpha=0.5))
-    ax.scatter(
-        *paths[0].T, s=6, c="tab:blue", marker="o", lw=0, label="start", zorder=3
-    )
-    ax.scatter(*paths[-1].T, s=6, c="tab:red", marker="s", lw=0, label="end", zorder=4)
+    for (x, y), colour, marker in (
+        (paths[0].T, "tab:blue", "o"),
+        (paths[-1].T, "tab:red", "s"),
+    ):
+        ax.scatter(x, y, s=6, c=colour, marker=marker, linewidths=0, zorder=3)
     if logdensity_fn is not None:
         _draw_levels(ax, logdensity_fn)
     if any(labels):
@@ -169,7 +171,8 @@ def _recorded_paths(
     labels = list(variables or columns)[: None if variables else 2]
     if len(labels) != 2 or not columns.keys() >= set(labels):
         raise ValueError(
-            f"`variables` is {labels}. Name two coordinates, such as {list(columns)[:6]}."
+            f"`variables` is {labels}. Name two coordinates, such as "
+            f"{list(columns)[:6]}."
         )
     return labels, np.stack([columns[label] for label in labels], axis=-1)
 

@@ -1,4 +1,4 @@
-"""The experiments of Stein and Li (2025): their targets, samplers and error measures."""
+"""The experiments of Stein and Li (2025): targets, samplers and error measures."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -126,7 +126,7 @@ def runner(experiment, method, num_steps=1000):
 
 
 class Truth:
-    """Draws and the normalising constant, from the density on a grid of cells 0.02 wide."""
+    """Draws and the normalising constant, from the density on a fine grid."""
 
     def __init__(self, logdensity, num_draws=2000, width=0.02):
         self.logdensity = jax.jit(jax.vmap(logdensity))

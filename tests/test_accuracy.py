@@ -125,7 +125,13 @@ def test_an_improper_posterior_warns(logdensity):
 
 def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
     idata, warning = with_warning(
-        sample, 0, schools, (EFFECTS, ERRORS), refresh=False, num_particles=128
+        sample,
+        0,
+        schools,
+        (EFFECTS, ERRORS),
+        refresh=False,
+        num_particles=128,
+        num_steps=400,
     )
     _, sd = schools_tau(EFFECTS, ERRORS)
     assert abs(draws(idata, "tau").std() / sd - 1) > 0.1

@@ -8,7 +8,6 @@ import dataclasses
 import json
 import os
 import time
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -44,7 +43,9 @@ class Checkpoint:
             if version == FORMAT_VERSION:
                 tree = _nest({**entries, **header["run"]})
                 run, self._witness = _to_run(tree), tree["witness"]
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        except PermissionError:
+            raise
+        except Exception as error:  # damage shows as almost any kind of error
             raise self._refusal("is truncated, damaged or not a checkpoint") from error
         if version != FORMAT_VERSION:
             raise self._refusal(

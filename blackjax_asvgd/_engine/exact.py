@@ -72,7 +72,8 @@ class ExactMoves:
         num_steps = min(math.ceil(duration / run.leapfrog_size), _MAX_LEAPFROG_STEPS)
         size = min(run.leapfrog_size, duration / num_steps)
         careful = rng.random(shape) < _CAREFUL_SHARE
-        small = np.exp(rng.uniform(*np.log(_CAREFUL_FACTORS), shape))
+        low, high = np.log(_CAREFUL_FACTORS)
+        small = np.exp(rng.uniform(low, high, shape))
         factors = np.where(careful, small, rng.uniform(0.7, 1.3, shape))
         white, acceptance, finite = self.compiled.map_chains(
             (run.whitening, num_steps),

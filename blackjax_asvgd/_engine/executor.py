@@ -87,7 +87,9 @@ class Compiled:
     def map_chains(self, shared: Any, chains: Any) -> Any:
         """As ``map``, with a leading chain axis on every input and output."""
         leaves, structure = jax.tree.flatten(chains)
-        batches = [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+        batches = [
+            jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)
+        ]
         return jax.tree.map(lambda *parts: np.stack(parts), *self.map(shared, batches))
 
     def _sharding(self, sharded: bool) -> NamedSharding:

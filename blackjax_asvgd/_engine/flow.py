@@ -41,12 +41,12 @@ class Flow:
             convection=False,
             batch_size=moves.block_size(program, mesh),
         )
-        call, no_key = program.call, np.zeros(2, np.uint32)
+        call = program.call
 
         def step(data: Any, whitening: Any, rows: Any) -> Any:
             state, step_size = rows
             logdensity_fn = moves.white_logdensity(partial(call, data), whitening)
-            return adaptive_step(transition, no_key, state, logdensity_fn, step_size)
+            return adaptive_step(transition, None, state, logdensity_fn, step_size)
 
         def noisy_step(data: Any, shared: Any, rows: Any) -> Any:
             whitening, batches, anchors, full_gradients = shared
@@ -60,7 +60,7 @@ class Flow:
                 return value, gradient + correction
 
             logdensity_fn = moves.white_logdensity(estimate, whitening)
-            return adaptive_step(transition, no_key, state, logdensity_fn, step_size)
+            return adaptive_step(transition, None, state, logdensity_fn, step_size)
 
         cloud = moves.example_cloud(target, settings.num_particles)
         rows: Any = _at_rest(cloud), cloud.logdensity[0]
@@ -90,7 +90,7 @@ class Flow:
         sizes = run.carry.get("step_size", np.full(num_chains, _FIRST_STEP_SIZE))
         # Momenta are velocities, so they are whitened without the shift.
         linear = run.whitening._replace(shift=0)
-        state = _at_rest(white)
+        state: Any = _at_rest(white)
         if not from_rest and "momenta" in run.carry:
             state = state._replace(
                 momenta=linear.to_white(run.carry["momenta"]),

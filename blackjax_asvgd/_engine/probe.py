@@ -1,8 +1,8 @@
 """Exact MCMC from the method's cloud: a yardstick that the method did not optimise.
 
-A sweep lasts at least until the walkers have forgotten where they began it. If its means
-and sds agree with those of the sweeps before, they are pooled and the walkers count as
-steady. If not, the earlier sweeps are dropped.
+A sweep lasts at least until the walkers have forgotten where they began it. If its
+means and sds agree with those of the sweeps before, they are pooled and the walkers
+count as steady. If not, the earlier sweeps are dropped.
 """
 
 from collections import deque

@@ -5,11 +5,9 @@ probe. Only ASVGD with refresh moves takes draws from the probe and polishes the
 """
 
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,13 +17,14 @@ from blackjax_asvgd._engine.exact import ExactMoves, slowest_axes
 from blackjax_asvgd._engine.executor import Batched
 from blackjax_asvgd._engine.flow import Flow
 from blackjax_asvgd._engine.scout import scout
+from blackjax_asvgd._engine.start import first_run
 from blackjax_asvgd._engine.state import Cloud, Run
 from blackjax_asvgd._engine.target import Settings, Target
 from blackjax_asvgd._engine.yardstick import Yardstick
-from blackjax_asvgd.adaptation import Whitening, _start, estimate_whitening, has_settled
+from blackjax_asvgd.adaptation import _start, has_settled
 
 _REFRESH_MOVES = 3
-_STEPS_PER_ROUND = 8
+_STEPS_PER_ROUND, _LONE_STEPS_PER_ROUND, _NOISY_STEPS_PER_ROUND = 8, 12, 40
 _POLISH_STEPS = 12
 _MAX_ROUNDS = 40
 _MAX_ROUNDS_WITH_REFRESH = 10
@@ -80,44 +79,8 @@ class Sampler:
         )
 
     def start(self) -> Run:
-        target, settings, rng = self.target, self.settings, self._rng(0)
-        num_gradients = 0
-
-        def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            nonlocal num_gradients
-            num_gradients += len(rows)
-            return self.evaluate(rows)
-
-        shape = settings.num_chains, settings.num_particles, len(target.centre)
-        seeds = _start.scatter_seeds(target.centre, target.unbounded, self._num_runs)
-        if target.given_points is not None:
-            seeds = _start.with_given_points(seeds, target.given_points)
-        try:
-            found = _start.search(rng, evaluate, seeds, settings.num_chains)
-            clouds = np.stack(
-                [
-                    fit.gaussian.to_position(rng.normal(size=shape[1:]))
-                    for fit in found.fits
-                ]
-            )
-            if target.given_cloud is not None:
-                clouds = _spread(np.resize(target.given_cloud, shape), clouds)
-            repaired = [_start.repair(rng, evaluate, cloud) for cloud in clouds]
-        except _start.NoFiniteStartError:
-            point = seeds.centres[0] + seeds.radii[0] * rng.uniform(-1, 1, shape[2])
-            raise ValueError(target.explain_failure(point)) from None
-
-        *arrays, num_calls, num_nonfinite = map(np.stack, zip(*repaired, strict=True))
-        cloud = Cloud(*arrays)
-        return Run(
-            stage="transport" if cloud.is_bounded() else "diverged",
-            cloud=cloud,
-            whitening=self._whitening(cloud),
-            optima=found.optima,
-            num_gradients=num_gradients,
-            num_sequential=found.num_sequential + int(num_calls.max()),
-            num_nonfinite=found.num_redrawn + int(num_nonfinite.sum()),
-            paths=(cloud.position,) if settings.record_every else (),
+        return first_run(
+            self._rng(0), self.target, self.settings, self.evaluate, self._num_runs
         )
 
     def advance(self, run: Run) -> Run:
@@ -133,33 +96,38 @@ class Sampler:
             _, duration = slowest_axes(white)
             for _ in range(_REFRESH_MOVES):
                 run, white, _ = self._exact.move(rng, run, white, duration)
-        budget = self._transport_steps()
-        count = int(min(self._steps_per_round(), budget - run.num_steps))
-        run, white = deque([(run, white), *self._steps(rng, run, white, count)], 1)[0]
+        count = int(
+            min(self._steps_per_round(), self._transport_steps() - run.num_steps)
+        )
+        for stepped in self._steps(rng, run, white, count):
+            run, white = stepped
 
         cloud = white.unwhiten(run.whitening)
         if not cloud.is_bounded():
             return replace(run, stage="diverged")
         run = replace(run, cloud=cloud)
         if not self._noisy:
-            run = replace(run, whitening=self._whitening(cloud))
-        if self.settings.num_steps is None:
-            limit = _MAX_ROUNDS_WITH_REFRESH if self.refreshes else _MAX_ROUNDS
-            tolerance = 0.1 if self._noisy or self.refreshes else 0.02
-            settled = has_settled(before.position, cloud.position, tolerance)
-            finished = (settled and run.num_rounds > 0) or run.num_rounds + 1 >= limit
-        else:
-            finished = run.num_steps >= budget
-        if finished and self._noisy:
+            run = self._rewhiten(run, cloud)
+        if not self._has_arrived(run, before):
+            return run
+        if self._noisy:
             values, gradients = self.evaluate(np.concatenate(cloud.position))
-            exact = (
+            exact = Cloud(
+                cloud.position,
                 values.reshape(cloud.logdensity.shape),
-                gradients.reshape(cloud.position.shape),
+                gradients.reshape(cloud.gradient.shape),
             )
-            run = replace(
-                run.charge(len(values), 1), cloud=Cloud(cloud.position, *exact)
-            )
-        return replace(run, stage="probe") if finished else run
+            run = replace(run.charge(len(values), 1), cloud=exact)
+        return replace(run, stage="probe")
+
+    def _has_arrived(self, run: Run, before: Cloud) -> bool:
+        if self.settings.num_steps is not None:
+            return run.num_steps >= self._transport_steps()
+        limit = _MAX_ROUNDS_WITH_REFRESH if self.refreshes else _MAX_ROUNDS
+        # The probe carries on from refresh moves, and minibatches never come to rest.
+        tolerance = 0.1 if self.refreshes or self._noisy else 0.02
+        settled = has_settled(before.position, run.cloud.position, tolerance)
+        return (settled and run.num_rounds > 0) or run.num_rounds + 1 >= limit
 
     def _probe(self, rng: np.random.Generator, run: Run) -> Run:
         """One sweep. With refresh on, its most typical cloud becomes the result."""
@@ -168,19 +136,15 @@ class Sampler:
         else:
             walkers = run.probe.walkers
             if not probe.is_steady(run.probe):
-                run = replace(
-                    run, whitening=self._whitening(walkers, like=run.whitening)
-                )
+                run = self._rewhiten(run, walkers)
         run, snapshots = probe.sweep(rng, run, walkers, self._exact, self.features)
-        assert run.probe is not None
-        if not run.probe.walkers.is_bounded():
+        found = run.probe
+        assert found is not None
+        if not found.walkers.is_bounded():
             return replace(run, stage="diverged")
         if self.refreshes:
-            yardstick = Yardstick(run.probe, lenient=False)
-            run = replace(run, cloud=yardstick.closest(snapshots))
-        if not (
-            probe.is_conclusive(run, run.probe) or probe.is_exhausted(run, run.probe)
-        ):
+            run = replace(run, cloud=Yardstick(found, lenient=False).closest(snapshots))
+        if not (probe.is_conclusive(run, found) or probe.is_exhausted(run, found)):
             return run
         run = scout(rng, run, self._exact, self.evaluate)
         return replace(run, stage="polish" if self.refreshes else "done")
@@ -228,7 +192,9 @@ class Sampler:
     def _steps_per_round(self) -> int:
         if isinstance(self._method, Baseline):
             return self._method.method.steps_per_round
-        return 40 if self._noisy else _STEPS_PER_ROUND if self.refreshes else 12
+        if self.refreshes:
+            return _STEPS_PER_ROUND
+        return _NOISY_STEPS_PER_ROUND if self._noisy else _LONE_STEPS_PER_ROUND
 
     def _transport_steps(self) -> float:
         num_steps = self.settings.num_steps
@@ -236,21 +202,11 @@ class Sampler:
             return math.inf
         return num_steps - self.refreshes * min(_POLISH_STEPS, num_steps // 2)
 
-    def _whitening(self, cloud: Cloud, like: Whitening | None = None) -> Whitening:
-        """Rounded to the model's dtype, so that host and device apply the same map."""
-        whitening = estimate_whitening(cloud.position, cloud.gradient)
-        if like is not None and like.basis.shape != whitening.basis.shape:
-            return like  # too few walkers for the rank that was compiled
-        dtype = self.target.centre.dtype
-        return jax.tree.map(lambda array: array.astype(dtype).astype(float), whitening)
+    def _rewhiten(self, run: Run, cloud: Cloud) -> Run:
+        whitening = cloud.estimate_whitening(self.target.centre.dtype)
+        # A frugal probe may have too few walkers for the rank that was compiled.
+        fits = whitening.basis.shape == run.whitening.basis.shape
+        return replace(run, whitening=whitening) if fits else run
 
     def _rng(self, round_number: int) -> np.random.Generator:
         return np.random.default_rng([*self.settings.seed, round_number])
-
-
-def _spread(clouds: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Part identical particles, which repulsion never would, by the fitted scatter."""
-    scatter = fitted - fitted.mean(axis=1, keepdims=True)
-    ordered = np.sort(clouds, axis=1)
-    tied = (ordered[:, 1:] == ordered[:, :-1]).mean(axis=1, keepdims=True) > 0.01
-    return clouds + 0.3 * tied * scatter

@@ -6,22 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd.adaptation import Whitening
+from blackjax_asvgd.adaptation import Whitening, estimate_whitening
 from blackjax_asvgd.adaptation._moments import Moments
 
 
 class Cloud(NamedTuple):
-    """Every array has a chain axis and a particle axis first."""
+    """On the host, NumPy arrays with a chain axis and a particle axis first."""
 
-    position: np.ndarray
-    logdensity: np.ndarray
-    gradient: np.ndarray
+    position: Any
+    logdensity: Any
+    gradient: Any
 
     def whiten(self, whitening: Whitening) -> "Cloud":
         return self._map(whitening.to_white, whitening.gradient_to_white)
 
     def unwhiten(self, whitening: Whitening) -> "Cloud":
         return self._map(whitening.to_position, whitening.gradient_to_position)
+
+    def estimate_whitening(self, dtype: Any) -> Whitening:
+        """Rounded to the model's dtype, so that host and device apply the same map."""
+        whitening = estimate_whitening(self.position, self.gradient)
+        return Whitening(*(array.astype(dtype).astype(float) for array in whitening))
 
     def is_bounded(self) -> bool:
         return all((np.abs(array) < 1e30).all() for array in self)
@@ -74,7 +79,7 @@ class Run:
         )
 
     def log_step(self, white: Cloud, record_every: int | None, **stats: Any) -> "Run":
-        """Count a step that led to ``white``. ``stats`` have one value for each chain."""
+        """Count a step that led to ``white``. ``stats`` are by chain."""
         stats["lp"] = white.logdensity.mean(axis=1, dtype=float)
         stats["gradient_evaluations"] = self.num_gradients
         trace = {}

@@ -30,7 +30,7 @@ def find_problems(sampler: Sampler, run: Run) -> list[str]:
             f"furthest in {_name(sampler, 2 * extent / extent.max())}, so these "
             "particles are not the posterior. "
             + "Pass a smaller `step_size`. " * (fixed or not sampler.refreshes)
-            + "Check that the posterior is not improper: give every site a proper prior."
+            + "The posterior may be improper: give every site a proper prior."
         ]
     if run.stage != "done" or run.probe is None:
         return [
@@ -76,8 +76,8 @@ def _disagreement(sampler: Sampler, found: Probe) -> Iterator[str]:
     if (worst := np.max(ratios, axis=(0, 1))).max() > 1:
         yield (
             f"The chains disagree about {_name(sampler, worst)}. They may sit in "
-            "separate modes, whose weights are then wrong. Look at `az.plot_trace`, and "
-            "make the model identifiable or use a method for multimodal targets."
+            "separate modes, whose weights are then wrong. Look at `az.plot_trace`, "
+            "and make the model identifiable or use a method for multimodal targets."
         )
 
 
@@ -115,10 +115,10 @@ def _barriers(sampler: Sampler, run: Run, found: Probe) -> Iterator[str]:
     if num_nonfinite > max(_MAX_NONFINITE_SHARE * num_careful, 2):
         yield (
             f"The log density is NaN or infinite right beside the particles: "
-            f"{num_nonfinite / num_careful:.1%} of short exact moves met that, most likely "
-            f"through {sites}. The posterior is cut off there. If that is meant, state "
-            "it as the site's support; if not, look for an overflow or a failed "
-            "Cholesky factor."
+            f"{num_nonfinite / num_careful:.1%} of short exact moves met that, most "
+            f"likely through {sites}. The posterior is cut off there. If that is "
+            "meant, state it as the site's support; if not, look for an overflow or a "
+            "failed Cholesky factor."
         )
     if num_hopeless > _MAX_HOPELESS_SHARE * num_moves + 20:
         yield (

@@ -10,7 +10,7 @@ import pandas as pd
 
 
 def bindings(model: Any, args: Any, kwargs: Any) -> Iterator[Callable[[], Any]]:
-    """The model bound to its arguments, in each form that may work, the likeliest first.
+    """The model bound to its arguments, in each form that may work, the best first.
 
     JAX arrays allow indexing by traced values. Some models need what only the
     originals allow, such as branching on the data.

@@ -79,8 +79,8 @@ class FlatModel:
         if names:
             culprit = f"The log density of {', '.join(names)}"
         return (
-            f"{culprit} is NaN or infinite at every start tried. Check the data and the "
-            "predictors for NaN and for values outside a site's support, or pass "
+            f"{culprit} is NaN or infinite at every start tried. Check the data and "
+            "the predictors for NaN and for values outside a site's support, or pass "
             "`initial_values` at which the model is finite."
         )
 

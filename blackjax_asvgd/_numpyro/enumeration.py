@@ -23,7 +23,7 @@ def enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
 
 
 def enumerated_shapes(
-    model: Callable[[], Any], sites: Sites, values: dict[str, Array]
+    model: Callable[[], Any], sites: Sites, values: dict[str, Any]
 ) -> dict[str, Any]:
     """Each site's shape under enumeration: of its log density if it is observed."""
 

@@ -98,8 +98,8 @@ class _Unobserve(Messenger):
 def _check_proper(site: Site) -> None:
     if site["value"] is None and sites.has_layer(site["fn"], dist.ImproperUniform):
         raise ModelError(
-            f"The site {site['name']!r} has an improper prior, which cannot be sampled. "
-            "Give it a proper prior."
+            f"The site {site['name']!r} has an improper prior, which cannot be "
+            "sampled. Give it a proper prior."
         )
 
 
@@ -109,8 +109,8 @@ def _check_shape(site: Site, value: Array) -> Array:
     in_scan = "_scan_current_index" in site["infer"]
     if value.shape != shape and not (in_scan and value.shape[1:] == shape):
         raise ModelError(
-            f"The posterior of {site['name']!r} has shape {value.shape}, but with these "
-            f"arguments the site has shape {shape}. Keep its size as in the fit, or "
-            "drop it from the posterior to have it drawn from its prior."
+            f"The posterior of {site['name']!r} has shape {value.shape}, but with "
+            f"these arguments the site has shape {shape}. Keep its size as in the fit, "
+            "or drop it from the posterior to have it drawn from its prior."
         )
     return value

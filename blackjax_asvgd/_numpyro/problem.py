@@ -26,7 +26,7 @@ MAX_GROUP_BYTES = 2**30
 
 
 class ModelReader:
-    """Reads a model's sites and density at once, and the rest when the size is known."""
+    """Reads the sites and the density at once, and the rest when the size is known."""
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
         self._sites: Sites = first_that_traces(inspect, model, args, kwargs)
@@ -49,8 +49,8 @@ class ModelReader:
     def problem(self, num_draws: int, log_likelihood: bool | None) -> Problem:
         sites, flat, centre = self._sites, self._flat, self._centre
         self._notes = [
-            f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. To "
-            "infer it, give it a prior with `numpyro.sample`."
+            f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. "
+            "To infer it, give it a prior with `numpyro.sample`."
             for name in sites.params
         ]
         self._room = MAX_GROUP_BYTES // (num_draws * centre.itemsize)
@@ -149,9 +149,9 @@ class ModelReader:
             return None
         if wanted is None and size > self._room:
             self._notes.append(
-                f"The pointwise log-likelihood of {size:,} observations would take over "
-                "1 GiB, so it is left out. Pass `log_likelihood=True` to compute it in "
-                "batches, or `log_likelihood=False` to silence this."
+                f"The pointwise log-likelihood of {size:,} observations would take "
+                "over 1 GiB, so it is left out. Pass `log_likelihood=True` to compute "
+                "it in batches, or `log_likelihood=False` to silence this."
             )
             return None
         if any(name.startswith("_PREV_") for name in self._enumerated):

@@ -33,7 +33,7 @@ def default_kernel(num_particles: int, dimension: int) -> kernels._Kernel:
 
 def adaptive_step(
     transition: Callable[..., tuple[ASVGDState, ASVGDInfo]],
-    rng_key: Array,
+    rng_key: Array | None,
     state: ASVGDState,
     logdensity_fn: Callable[[Array], Array],
     step_size: ArrayLike,

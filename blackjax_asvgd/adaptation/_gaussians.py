@@ -39,7 +39,7 @@ def score_points(
     values = values.reshape(draws.shape[:2])
     steepness = scales * gradients.reshape(draws.shape).std(axis=1)
     growth = np.clip(steepness, 1e-4, 1e4) ** -0.5
-    growth = np.where(np.isfinite(values).all(axis=1)[:, None], growth, 0.3)
+    growth = np.where(np.isfinite(values).all(axis=1, keepdims=True), growth, 0.3)
     return _elbo(values, noise) + np.log(scales).sum(axis=1), scales * growth
 
 

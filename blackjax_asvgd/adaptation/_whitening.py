@@ -67,13 +67,13 @@ def estimate_whitening(particles: Any, gradients: Any) -> Whitening:
     shape = np.shape(particles)
     if shape != np.shape(gradients) or len(shape) < 2 or shape[-2] < 2:
         raise ValueError(
-            f"`particles` has shape {shape} and `gradients` {np.shape(gradients)}. Pass "
-            "two N x d arrays, with N at least 2."
+            f"`particles` has shape {shape} and `gradients` {np.shape(gradients)}. "
+            "Pass two N x d arrays, with N at least 2."
         )
     if not (np.isfinite(particles).all() and np.isfinite(gradients).all()):
         raise ValueError(
-            "`particles` or `gradients` holds NaN or infinity. Leave those rows out, or "
-            "lower the step size if the cloud has diverged."
+            "`particles` or `gradients` holds NaN or infinity. Leave those rows out, "
+            "or lower the step size if the cloud has diverged."
         )
     return damped_whitening(particles, gradients, rate=1.0)
 

@@ -1,4 +1,4 @@
-"""Errors, gradients and seconds on posteriordb, beside NumPyro's NUTS and BlackJAX's SVGD.
+"""Errors, gradients and seconds on posteriordb, beside NumPyro's NUTS and plain SVGD.
 
 Each method meets each posterior in a fresh process. Errors and gradients are the worst
 over the seeds; seconds are the first seed's, with compiling and without imports.
