@@ -101,10 +101,10 @@ class _Method(NamedTuple):
 
 METHODS = {
     "svgd": _Method(_svgd, 0.1, 50),
-    "mala": _Method(_mala, 0.3, 25, acceptance=0.574),
-    "nuts": _Method(_nuts, 0.5, 8, acceptance=0.8),
-    "ula": _Method(_ula, 0.05, 50),
-    "uld": _Method(_uld, 0.1, 50),
+    "mala": _Method(_mala, 0.3, 100, acceptance=0.574),
+    "nuts": _Method(_nuts, 0.5, 10, acceptance=0.8),
+    "ula": _Method(_ula, 0.05, 100),
+    "uld": _Method(_uld, 0.1, 100),
 }
 
 

@@ -1,0 +1,91 @@
+"""The manual's code runs, and what it says of the package's shape is true."""
+
+import ast
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import neural_network
+import pytest
+from helpers import ROOT
+
+import blackjax_asvgd
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGE = ROOT / "blackjax_asvgd"
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name
+)
+def test_the_code_on_each_page_runs_with_its_assertions(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(code_blocks(page))
+    assert "assert " in code
+    exec(compile(code, str(page), "exec"), {})
+    plt.close("all")
+
+
+def test_the_quick_start(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    posterior = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))[
+        "idata"
+    ].posterior
+    assert float(posterior.mu.mean()) == pytest.approx(4.4, abs=0.5)
+    assert float(posterior.tau.mean()) == pytest.approx(3.6, abs=0.5)
+    assert "r_hat" in capsys.readouterr().out
+    assert plt.imread(tmp_path / "eight_schools.png").std() > 0
+    plt.close("all")
+
+
+def test_the_neural_network_learns_down_to_the_noise(capsys):
+    neural_network.main()
+    assert float(capsys.readouterr().out.split()[2]) < 0.25
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")
+    ):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings
+            ]
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for name in blackjax_asvgd.__all__:
+        members = getattr(getattr(blackjax_asvgd, name), "__all__", None)
+        for label in [f"{name}.{member}" for member in members] if members else [name]:
+            assert f"`{label}" in reference
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    mathematics = (
+        "_checks _cloud _blocks _gram kernels damping _forces _step _algorithm"
+    )
+    layers = dict.fromkeys(mathematics.split(), 0) | {"adaptation": 1, "_engine": 2}
+    owners = {"numpyro": "_numpyro", "arviz": "_arviz", "matplotlib": "plots"}
+    for path in PACKAGE.rglob("*.py"):
+        module = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for library, *rest in imports(path):
+            assert owners.get(library, module) == module, path
+            if library == "blackjax_asvgd":
+                assert layers.get(rest[0], 3) <= layers.get(module, 3), path
