@@ -41,7 +41,7 @@ class Forces:
         """
         size = jnp.linalg.norm(momenta)
         unit_dual, _ = cg(
-            lambda dual: self._average(dual) + eps * dual,
+            lambda v: self._by_rows(lambda gram: gram.apply(v)) / self._count + eps * v,
             momenta / jnp.where(size > 0, size, 1),
             jnp.where(size > 0, guess, 0),
             tol=1e-11 if momenta.dtype == jnp.float64 else 1e-3,
@@ -49,33 +49,35 @@ class Forces:
         )
         return size * unit_dual
 
-    def stein(self, gradients: Array) -> Array:
-        """SVGD's direction: phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
-        return self._by_rows(lambda gram: gram.stein(gradients)) / self._count
+    def without_convection(self, gradients: Array, dual: Array) -> tuple[Array, Array]:
+        """phi = (K G + sum_j grad_2 k(x_i, x_j)) / N, and sum(V * phi)."""
+        phi = self._by_rows(lambda gram: gram.stein(gradients)) / self._count
+        return phi, jnp.sum(dual * phi)
 
-    def stein_and_convection(
+    def with_convection(
         self, gradients: Array, dual: Array, velocity: Array
     ) -> tuple[Array, Array]:
-        """phi, and the double integral Q of the paper's Lemma 1.
+        """phi + Q, where Q is the double integral of Lemma 1, and sum(V * phi).
 
         With V and U = K V / N, summing over the lemma's z first leaves single sums:
         N Q_i = sum_j (U_i . V_j) grad_1 k(x_i, x_j) + (U_j . V_j) grad_2 k(x_i, x_j)
                 - k(x_i, x_j) B_j,  where N B_j = sum_l (V_j . V_l) grad_1 k(x_j, x_l).
+        The last term shares its product with phi, as K (G - B).
         """
         weights = jnp.sum(velocity * dual, axis=1)
-
-        def sums(gram: Gram, velocity_rows: Array, dual_rows: Array) -> list[Array]:
-            return [
-                gram.stein(gradients) / self._count,
-                gram.slopes(velocity_rows, dual, weights) / self._count,
-                gram.slopes(dual_rows, dual, jnp.zeros_like(weights)) / self._count,
-            ]
-
-        phi, direct, b = self._by_rows(sums, velocity, dual)
-        return phi, direct - self._average(b)
-
-    def _average(self, values: Array) -> Array:
-        return self._by_rows(lambda gram: gram.apply(values)) / self._count
+        zeros = jnp.zeros_like(weights)
+        b = (
+            self._by_rows(lambda gram, v: gram.slopes(v, dual, zeros), dual)
+            / self._count
+        )
+        shifted = gradients - b
+        stein, rest = self._by_rows(
+            lambda gram, u: (gram.stein(shifted), gram.slopes(u, dual, weights)),
+            velocity,
+        )
+        # sum(V * K B) / N = sum(U * B) puts B back.
+        alignment = jnp.sum(dual * stein / self._count + velocity * b)
+        return (stein + rest) / self._count, alignment
 
     def _by_rows(self, fn: Callable[..., Any], *arrays: Array) -> Any:
         if self._stored is not None:

@@ -30,7 +30,7 @@ class ASVGDState(NamedTuple):
     dual_momenta
         (N, d) The last V, from which the next solve starts.
     force
-        (N, d) SVGD's direction phi at ``particles``.
+        (N, d) What last pushed the momenta: SVGD's direction phi, plus Q.
     logdensity
         (N,) The log density at ``particles``; minus infinity before the first step.
     logdensity_grad
@@ -55,7 +55,7 @@ class ASVGDInfo(NamedTuple):
     logdensity
         (N,) The log density at the new particles.
     force_norm
-        The root mean square, over particles, of the norm of SVGD's direction.
+        The root mean square, over particles, of the norm of the force.
     speed_restarts
         (N,) Whether the speed restart fired for each particle.
     gradient_restart
@@ -108,8 +108,11 @@ def step(
 
     # The kernel would spread one NaN to all particles. So a particle that meets one
     # is held back, unless it came from no better place: then it drifts with the rest.
-    failed = ~(jnp.isfinite(logdensity) & _finite_rows(gradients) & _finite_rows(cloud))
-    held = failed & (jnp.isfinite(state.logdensity) | ~_finite_rows(cloud))
+    speeds = jnp.linalg.norm(momenta, axis=1)
+    runaway = ~jnp.isfinite(speeds)
+    failed = runaway | ~(jnp.isfinite(logdensity) & jnp.isfinite(gradients.sum(axis=1)))
+    held = runaway | (failed & jnp.isfinite(state.logdensity))
+    speeds = jnp.where(failed, 0, speeds)
     cloud = jnp.where(held[:, None], start, cloud)
     momenta = jnp.where(failed[:, None], 0, momenta)
     gradients = jnp.where(failed[:, None], state.logdensity_grad, gradients)
@@ -117,34 +120,32 @@ def step(
 
     forces = Forces(kernel, cloud, unravel)
     last_size = jnp.linalg.norm(state.speeds)
-    guess = jnp.where(last_size > 0, state.dual_momenta / last_size, 0)
+    guess = jnp.nan_to_num(state.dual_momenta / last_size, posinf=0, neginf=0)
     dual = forces.solve(momenta, eps, guess)
     if convection:
         # K V / N = Y - eps V, by the definition of V.
-        force, q = forces.stein_and_convection(gradients, dual, momenta - eps * dual)
+        force, alignment = forces.with_convection(gradients, dual, momenta - eps * dual)
     else:
-        force, q = forces.stein(gradients), jnp.zeros_like(dual)
+        force, alignment = forces.without_convection(gradients, dual)
 
-    speeds = jnp.linalg.norm(momenta, axis=1)
-    decision = damping.decide(
-        state.restart_counts, speeds < state.speeds, jnp.sum(dual * force)
-    )
-    momenta = decision.alpha[:, None] * momenta + h * (force + q)
-    overflowed = ~_finite_rows(momenta)
+    decision = damping.decide(state.restart_counts, speeds < state.speeds, alignment)
+    momenta = decision.alpha[:, None] * momenta + h * force
+    force_sizes = jnp.sum(force**2, axis=1)
+    overflowed = ~jnp.isfinite(force_sizes)
 
     new_state = ASVGDState(
         particles=jax.vmap(unravel)(cloud),
         momenta=jax.vmap(unravel)(jnp.where(overflowed[:, None], 0, momenta)),
         restart_counts=decision.restart_counts,
         speeds=speeds,
-        dual_momenta=jnp.where(overflowed[:, None], 0, dual),
+        dual_momenta=dual,
         force=force,
         logdensity=logdensity,
         logdensity_grad=gradients,
     )
     info = ASVGDInfo(
         logdensity=logdensity,
-        force_norm=jnp.sqrt(jnp.sum(force**2) / len(force)),
+        force_norm=jnp.sqrt(force_sizes.mean()),
         speed_restarts=decision.speed_restarts,
         gradient_restart=decision.gradient_restart,
         nonfinite=failed | overflowed,
@@ -170,8 +171,3 @@ def _check_rank(rank: float, num_particles: int, regularization: Any) -> None:
             f"at most {rank}, with {num_particles} particles. Pass a positive "
             "`regularization`, for example 0.1."
         )
-
-
-def _finite_rows(matrix: Array) -> Array:
-    # A sum is faster than `all`, and is NaN exactly if some entry is not finite.
-    return jnp.isfinite(jnp.sum(matrix * 0, axis=1))

@@ -23,9 +23,9 @@ from tables import in_fresh_process, print_table
 from blackjax_asvgd import asvgd, kernels
 
 SIZES = [(500, 2), (500, 50), (2000, 10), (100, 1000)]
-# Of N x N x d products in a step: K, the start of the solve, phi, and five for Q. Each
+# Of N x N x d products in a step: K, the start of the solve, phi, and four for Q. Each
 # iteration of the solve is one more, so the share of the machine's rate is a floor.
-PRODUCTS = 8
+PRODUCTS = 7
 
 
 def logdensity(x):
