@@ -1,7 +1,8 @@
 """Milliseconds a step in float32 on a standard normal, beside BlackJAX and NumPyro.
 
-Each step is its own compiled call. The contenders take turns, and each figure is the
-median of its turns, so that a busy machine slows all of them alike.
+Steps are timed both as compiled calls of their own and ten to a call, in a compiled
+loop. The contenders take turns, and each figure is the median of its turns, so that a
+busy machine slows all of them alike.
 """
 
 import argparse
@@ -54,8 +55,14 @@ def numpyro_svgd(x):
     return lambda state: svgd.update(state)[0], svgd.init(jax.random.key(0))
 
 
-def race(contenders, turns=9, seconds=0.2):
-    steps = {name: jax.jit(step) for name, (step, _) in contenders.items()}
+def repeated(step, count):
+    if count == 1:
+        return jax.jit(step)
+    return jax.jit(lambda state: jax.lax.fori_loop(0, count, lambda _, s: step(s), state))
+
+
+def race(contenders, per_call=1, turns=9, seconds=0.2):
+    steps = {name: repeated(step, per_call) for name, (step, _) in contenders.items()}
     states = {name: state for name, (_, state) in contenders.items()}
     times = {name: [] for name in contenders}
     for _ in range(turns + 2):
@@ -63,24 +70,24 @@ def race(contenders, turns=9, seconds=0.2):
             began, count = time.perf_counter(), 0
             while (elapsed := time.perf_counter() - began) < seconds:
                 states[name] = jax.block_until_ready(step(states[name]))
-                count += 1
+                count += per_call
             times[name].append(1000 * elapsed / count)
     # The first turns compile, and bring the cloud into motion.
     return {name: float(np.median(values[2:])) for name, values in times.items()}
 
 
-def compare(size, dimension):
-    x, square = cloud(size, dimension), cloud(1024, 1024)
-    ms = race(
-        {
-            "ours": ours(x),
-            "blackjax": blackjax_svgd(x),
-            "numpyro": numpyro_svgd(x),
-            "ours, fixed": ours(x, 1.0),
-            "blackjax, fixed": blackjax_svgd(x, update_kernel_parameters=lambda s: s),
-            "product": (lambda pair: (pair[0], pair[0] @ pair[0]), (square, square)),
-        }
-    )
+def compare(size, dimension, per_call):
+    x, square = cloud(size, dimension), jnp.full((1024, 1024), 1 / 1024)
+    contenders = {
+        "ours": ours(x),
+        "blackjax": blackjax_svgd(x),
+        "ours, fixed": ours(x, 1.0),
+        "blackjax, fixed": blackjax_svgd(x, update_kernel_parameters=lambda s: s),
+        "product": (lambda matrix: matrix @ square, square),
+    }
+    if per_call == 1:
+        contenders["numpyro"] = numpyro_svgd(x)
+    ms = race(contenders, per_call, turns=9 if per_call == 1 else 3)
     peak = 1024**3 / ms.pop("product")
     return {
         "N, d": f"{size}, {dimension}",
@@ -92,7 +99,7 @@ def compare(size, dimension):
 
 
 def scaling():
-    ms = race({size: ours(cloud(size, 10)) for size in (2000, 20_000)}, 5, 1.0)
+    ms = race({size: ours(cloud(size, 10)) for size in (2000, 20_000)}, 1, 5, 1.0)
     unit = 1 if sys.platform == "darwin" else 1024
     return {
         "ms at 2,000": ms[2000],
@@ -111,7 +118,9 @@ def main():
     print_table(
         "Large clouds in 10 dimensions", [in_fresh_process(__file__, "--child")]
     )
-    print_table("Milliseconds a step", [compare(*size) for size in SIZES])
+    for per_call in (1, 10):
+        rows = [compare(*size, per_call) for size in SIZES]
+        print_table(f"Milliseconds a step, {per_call} to a call", rows)
 
 
 if __name__ == "__main__":
