@@ -1,8 +1,10 @@
 """The manual's code runs, and what it says of the package's shape is true."""
 
 import ast
+import os
 import re
-import runpy
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import neural_network
@@ -30,16 +32,18 @@ def test_the_code_on_each_page_runs_with_its_assertions(page, tmp_path, monkeypa
     plt.close("all")
 
 
-def test_the_quick_start(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    posterior = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))[
-        "idata"
-    ].posterior
-    assert float(posterior.mu.mean()) == pytest.approx(4.4, abs=0.5)
-    assert float(posterior.tau.mean()) == pytest.approx(3.6, abs=0.5)
-    assert "r_hat" in capsys.readouterr().out
+def test_the_quick_start(tmp_path):
+    # In a process of its own, because the order of its imports matters to ArviZ 1.x.
+    printed = subprocess.check_output(
+        [sys.executable, ROOT / "examples" / "quickstart.py"],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"},
+        text=True,
+    )
+    means = dict(re.findall(r"^(mu|tau) +(\S+)", printed, re.MULTILINE))
+    assert float(means["mu"]) == pytest.approx(4.4, abs=0.5)
+    assert float(means["tau"]) == pytest.approx(3.6, abs=0.5)
     assert plt.imread(tmp_path / "eight_schools.png").std() > 0
-    plt.close("all")
 
 
 def test_the_neural_network_learns_down_to_the_noise(capsys):

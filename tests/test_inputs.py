@@ -72,7 +72,9 @@ def test_new_data_of_the_same_shape_needs_no_compiling(idata, compilations):
     assert_moments(draws(again, "beta"), *conjugate_regression(X, -Y), 0.03)
 
 
-def test_a_model_that_changed_behind_its_name_is_not_served_stale_code(compilations):
+def test_a_model_that_changed_behind_its_name_is_not_served_stale_code(
+    idata, compilations
+):
     settings, traces = {"mean": 1.0}, []
 
     def model():

@@ -16,11 +16,11 @@ from blackjax_asvgd._blocks import map_blocks
 from blackjax_asvgd._engine.program import Program
 
 # These more than halve the compile time on a CPU, and the code runs about as fast.
-# Newer versions of XLA lack some, so the first set that is known is used.
-_QUICK_OPTIONS = (
-    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 1},
-)
+# Any that this version of XLA does not know is dropped.
+_quick_options = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _MAX_CACHED = 64
 # LAPACK, FFT and callbacks block a thread of XLA's pool while they wait for the others.
 # Two programs that do so at once can deadlock.
@@ -128,13 +128,17 @@ class Batched:
 
 
 def _compile(lowered: Any) -> Any:
-    for options in _QUICK_OPTIONS if jax.default_backend() == "cpu" else ():
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    while True:
+        options = dict(_quick_options)
         try:
             return lowered.compile(options)
         except jax.errors.JaxRuntimeError as error:
-            if "No such compile option" not in str(error):
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
                 raise
-    return lowered.compile()
+            _quick_options.pop(unknown[0], None)
 
 
 def _cast(tree: Any, like: Any) -> Any:

@@ -58,7 +58,9 @@ def numpyro_svgd(x):
 def repeated(step, count):
     if count == 1:
         return jax.jit(step)
-    return jax.jit(lambda state: jax.lax.fori_loop(0, count, lambda _, s: step(s), state))
+    return jax.jit(
+        lambda state: jax.lax.fori_loop(0, count, lambda _, s: step(s), state)
+    )
 
 
 def race(contenders, per_call=1, turns=9, seconds=0.2):
