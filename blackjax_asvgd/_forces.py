@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from blackjax_asvgd._blocks import map_blocks
-from blackjax_asvgd._gram import Gram
 from blackjax_asvgd.kernels import _Kernel
 
 _MAX_SOLVER_ITERATIONS = 1000
