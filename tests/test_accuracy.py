@@ -105,6 +105,7 @@ def test_separate_modes_warn_and_name_the_site(first, second, weight):
         sample_logdensity, 0, logdensity, {"split": 0.0, "plain": 0.0}
     )
     assert "mode" in warning and "'split'" in warning and "'plain'" not in warning
+    assert "did not settle" not in warning
     assert idata.posterior.attrs["verdict_details"] == warning
 
 

@@ -34,7 +34,8 @@ def scout(
         apart = _is_apart(run, run.whitening.to_position(white.position.mean(axis=1)))
         if not apart.any() or trip.num_sequential > run.num_sequential + _MAX_GRADIENTS:
             break
-    return replace(trip, optima=optima[apart])
+    # The step size that suited the trip says nothing about the particles.
+    return replace(trip, optima=optima[apart], leapfrog_size=run.leapfrog_size)
 
 
 def _is_apart(run: Run, points: np.ndarray) -> np.ndarray:

@@ -199,6 +199,8 @@ def _record_shape(sites: Sites, site: Site, shape: Shape) -> None:
 
 def _record_latent(sites: Sites, site: Site) -> None:
     name, distribution = site["name"], site["fn"]
+    if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
+        sites.has_subsampled_latent = True
     if distribution.support.is_discrete:
         if not distribution.has_enumerate_support:
             raise ModelError(
@@ -215,8 +217,6 @@ def _record_latent(sites: Sites, site: Site) -> None:
         transform = transform.base_transform
     if isinstance(transform, IdentityTransform):
         sites.unbounded.add(name)
-    if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
-        sites.has_subsampled_latent = True
 
 
 def _check_observed(sites: Sites, name: str) -> None:
