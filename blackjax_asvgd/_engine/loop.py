@@ -34,7 +34,7 @@ def run_to_end(
         run = (checkpoint and checkpoint.load()) or sampler.start()
         with contextlib.suppress(KeyboardInterrupt):
             while True:
-                bar.set_description(run.stage, refresh=False)
+                bar.set_description_str(run.stage, refresh=False)
                 bar.set_postfix(gradients=run.num_sequential, refresh=False)
                 bar.update(run.num_steps - bar.n)
                 if run.stage in ("done", "diverged"):
