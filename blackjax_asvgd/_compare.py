@@ -131,7 +131,8 @@ def compare(
 
         results[method] = fit.result(run)
         whitening = whitening or run.whitening  # one set of coordinates for all rows
-        curves[method] = _curve(fit.sampler, run, whitening, every)
+        with np.errstate(all="ignore"):  # a diverging method's paths overflow
+            curves[method] = _curve(fit.sampler, run, whitening, every)
         attributes = results[method].posterior.attrs
         rows[method] = {
             "verdict": attributes["verdict"],

@@ -3,22 +3,21 @@
 import sys
 
 import jax
+import numpy as np
+from helpers import sample
+from models import EFFECTS, ERRORS, schools
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
-if len(sys.argv) > 2:
-    address = f"127.0.0.1:{sys.argv[2]}"
-    jax.distributed.initialize(
-        address, 2, int(sys.argv[3]), coordinator_bind_address=address
-    )
+from blackjax_asvgd._engine import executor
 
 
-def main():
-    import numpy as np
-    from helpers import sample
-    from models import EFFECTS, ERRORS, schools
-
-    from blackjax_asvgd._engine import executor
+def main(num_devices, port=None, process=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", num_devices)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address, 2, process, coordinator_bind_address=address
+        )
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     one, many = (
@@ -32,4 +31,5 @@ def main():
     print(mesh.size, np.abs(one.theta.values - many.theta.values).max())
 
 
-main()
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,5 +1,7 @@
 """Data in many forms, start values, predictions, compiling, and what is refused."""
 
+from concurrent.futures import wait
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,7 @@ from models import X, Y, line
 from numpyro.infer import init_to_mean, init_to_value
 
 from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
+from blackjax_asvgd._engine import executor
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +31,8 @@ def idata():
 
 @pytest.fixture
 def compilations():
+    # A call that was refused may have left some compiling in the background.
+    wait([future for future, _ in executor._cache.values()])
     events = []
 
     def listen(event, duration, **_):
