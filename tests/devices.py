@@ -4,10 +4,6 @@ import sys
 
 import jax
 import numpy as np
-from helpers import sample
-from models import EFFECTS, ERRORS, schools
-
-from blackjax_asvgd._engine import executor
 
 
 def main(num_devices, port=None, process=None):
@@ -18,6 +14,12 @@ def main(num_devices, port=None, process=None):
         jax.distributed.initialize(
             address, 2, process, coordinator_bind_address=address
         )
+
+    # Only now: importing BlackJAX starts JAX's back end.
+    from helpers import sample
+    from models import EFFECTS, ERRORS, schools
+
+    from blackjax_asvgd._engine import executor
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     one, many = (
