@@ -4,17 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz
 import numpy as np
 import xarray as xr
 
-from blackjax_asvgd._problem import AxisNames
+from blackjax_asvgd._problem import AxisNames, dotted, find_name
 
 # `arviz.InferenceData` on ArviZ 0.23, `xarray.DataTree` on 1.x.
 Result = Any
 DRAW_DIMS = ("chain", "draw")
+_HAS_DATA_TREES = not arviz.__version__.startswith("0.")
 
 
 @dataclass
@@ -24,13 +25,17 @@ class Labels:
     axis_names: AxisNames
     dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
+    with_dots: bool = False  # in place of "/", even where ArviZ would take that
+
+    def stored(self, name: str) -> str:
+        return dotted(name) if self.with_dots or _HAS_DATA_TREES else name
 
     def dims_of(self, name: str) -> list[str]:
         plates = self.axis_names.get(name, [])
-        given = self.dims.get(name, [])
+        given = self.dims.get(find_name(name, self.dims), [])
         given = [given] if isinstance(given, str) else list(given)
         if len(given) == len(plates):
-            return given
+            return [self.stored(dim) for dim in given]
         if given and len(given) != plates.count(None):
             raise ValueError(
                 f"`dims` has {len(given)} names for {name!r}, which has {len(plates)} "
@@ -38,20 +43,35 @@ class Labels:
             )
         names = [plate or (given.pop(0) if given else None) for plate in plates]
         # A dimension cannot share its name with a variable or with ArviZ's own.
-        taken = {None, *DRAW_DIMS, "iteration", *self.axis_names}
+        taken = {*DRAW_DIMS, "iteration", *map(self.stored, self.axis_names)}
         return [
-            f"{name}_dim_{i}" if n in taken else str(n) for i, n in enumerate(names)
+            self.stored(f"{name}_dim_{axis}")
+            if dim is None or self.stored(dim) in taken
+            else self.stored(dim)
+            for axis, dim in enumerate(names)
         ]
 
     def check(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         """Refuse labels that do not fit now, and not after the run."""
-        sizes = {dim: (len(values), "`coords`") for dim, values in self.coords.items()}
-        for name, shape in shapes.items():
+        sizes = {
+            self.stored(dim): (len(values), "`coords`")
+            for dim, values in self.coords.items()
+        }
+        variables: dict[str, str] = {}
+        for name in shapes:
+            if not isinstance(name, str):
+                raise TypeError(f"A site's name must be text, not {name!r}. Rename it.")
             if name in DRAW_DIMS:
                 raise ValueError(f"ArviZ reserves the name {name!r}. Rename that site.")
+            if (other := variables.setdefault(self.stored(name), name)) != name:
+                raise ValueError(
+                    f"The sites {other!r} and {name!r} would both be stored as "
+                    f"{self.stored(name)!r}. Rename one of them."
+                )
+        for name, shape in shapes.items():
             for dim, size in zip(self.dims_of(name), shape, strict=True):
                 expected, source = sizes.setdefault(dim, (size, repr(name)))
-                if size != expected or dim in shapes or dim in DRAW_DIMS:
+                if size != expected or dim in variables or dim in DRAW_DIMS:
                     raise ValueError(
                         f"The dimension {dim!r} has length {size} in {name!r}, but "
                         f"{source} uses that name with length {expected} or for "
@@ -62,19 +82,21 @@ class Labels:
         self,
         values: Mapping[str, np.ndarray],
         leading: Sequence[str] = DRAW_DIMS,
-        unmasked: Mapping[str, np.ndarray] | None = None,
+        selections: Mapping[str, "Selection"] | None = None,
     ) -> xr.Dataset:
-        """Sites in ``unmasked`` hold only those entries, along one axis."""
-        variables, coords = {}, dict(self.coords)
+        """A variable in ``selections`` holds only those entries, along one axis."""
+        variables = {}
+        coords = {self.stored(dim): labels for dim, labels in self.coords.items()}
         for name in dict.fromkeys([*self.axis_names, *values]):
             if name not in values:
                 continue
             ndim, dims = values[name].ndim - len(leading), self.dims_of(name)
-            if unmasked and name in unmasked:
-                dims = [f"{name}_unmasked", *dims[len(dims) - ndim + 1 :]]
-                coords[dims[0]] = unmasked[name]
+            if selections and name in selections:
+                dim, mask = selections[name]
+                dims = [self.stored(dim), *dims[mask.ndim :]]
+                coords[dims[0]] = np.flatnonzero(mask)
             # A log-likelihood lacks the event axes, which come last.
-            variables[name] = (*leading, *dims[:ndim]), values[name]
+            variables[self.stored(name)] = (*leading, *dims[:ndim]), values[name]
         data = xr.Dataset(variables, attrs=_provenance())
         return data.assign_coords(
             {
@@ -84,9 +106,20 @@ class Labels:
         )
 
 
+class Selection(NamedTuple):
+    """Some entries of a site, along a dimension that their flat indices label."""
+
+    dim: str
+    mask: np.ndarray
+
+    @classmethod
+    def unmasked(cls, name: str, mask: np.ndarray) -> "Selection":
+        return cls(f"{name}_unmasked", mask)
+
+
 def build(groups: Mapping[str, xr.Dataset]) -> Result:
     filled: Any = {name: group for name, group in groups.items() if group.data_vars}
-    if arviz.__version__.startswith("0."):
+    if not _HAS_DATA_TREES:
         return arviz.InferenceData(**filled)
     return xr.DataTree.from_dict(filled)
 

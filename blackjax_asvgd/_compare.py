@@ -12,6 +12,7 @@ from jax import Array
 
 from blackjax_asvgd import _arviz, _problem
 from blackjax_asvgd._discrepancy import discrepancy
+from blackjax_asvgd._engine.program import own_context
 from blackjax_asvgd._engine.sampler import Sampler
 from blackjax_asvgd._engine.state import Run
 from blackjax_asvgd._fit import Fit
@@ -58,6 +59,7 @@ class Report:
         return "\n\n".join(lines)
 
 
+@own_context()
 def compare(
     rng_key: Array | int,
     model: Callable[..., Any],
@@ -114,7 +116,7 @@ def compare(
             lambda x: model(x, *model_args, **(model_kwargs or {})), initial_position
         )
     for note in problem.notes:
-        warnings.warn(note, UserWarning, stacklevel=2)
+        warnings.warn(note, UserWarning, stacklevel=3)
     truth = None if reference is None else _read_reference(reference, problem)
 
     rows, results, curves, whitening = {}, {}, {}, None
@@ -130,6 +132,8 @@ def compare(
         finished = time.perf_counter()
 
         results[method] = fit.result(run)
+        for note in fit.notes:
+            warnings.warn(note, UserWarning, stacklevel=3)
         whitening = whitening or run.whitening  # one set of coordinates for all rows
         with np.errstate(all="ignore"):  # a diverging method's paths overflow
             curves[method] = _curve(fit.sampler, run, whitening, every)
@@ -181,7 +185,8 @@ def _read_reference(reference: Any, problem: _problem.Problem) -> dict[str, np.n
     elif not isinstance(reference, Mapping):
         reference = {"x": reference}
     shapes = {name: leaf.shape for name, leaf in problem.target.outputs.shapes.items()}
-    draws = {n: np.asarray(reference[n], float) for n in shapes if n in reference}
+    draws = {_problem.find_name(name, shapes): reference[name] for name in reference}
+    draws = {n: np.asarray(draws[n], float) for n in shapes if n in draws}
     if not draws or any(
         array.ndim == 0 or array.shape[1:] != shapes[name]
         for name, array in draws.items()
@@ -198,13 +203,12 @@ def _errors(
     draws: dict[str, np.ndarray], reference: dict[str, np.ndarray]
 ) -> dict[str, float]:
     def summaries(sites: dict[str, np.ndarray]) -> np.ndarray:
-        x = np.hstack(
-            [sites[n].reshape(len(sites[n]), -1) for n in reference], dtype=float
-        )
+        arrays = [sites[_problem.find_name(name, sites)] for name in reference]
+        x = np.hstack([a.reshape(len(a), -1) for a in arrays], dtype=float)
         return np.stack([x.mean(0), x.std(0), *np.quantile(x, [0.05, 0.95], axis=0)])
 
     ours, truth = summaries(draws), summaries(reference)
-    varies = truth[1] > 1e-12 * np.abs(truth[0])
+    varies = (truth[1] > 1e-12 * np.abs(truth[0])) & ~np.isnan(ours[0])
     mean, sd, low, high = (np.abs(ours - truth)[:, varies] / truth[1, varies]).max(
         axis=1
     )

@@ -1,7 +1,7 @@
 """One method on one problem, from checks to an ArviZ result."""
 
 import contextlib
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,37 +9,31 @@ import xarray as xr
 
 from blackjax_asvgd import _arviz, _memory
 from blackjax_asvgd._engine import loop, verdict
-from blackjax_asvgd._engine.executor import Batched
 from blackjax_asvgd._engine.sampler import Sampler
 from blackjax_asvgd._engine.state import Run
 from blackjax_asvgd._engine.target import Settings
+from blackjax_asvgd._groups import Groups, checked_labels
 from blackjax_asvgd._options import Options
 from blackjax_asvgd._problem import Problem
+
+# Rounds take the random streams from 0 up, and never get this far.
+_DISCRETE_STREAM = 2**31
 
 
 class Fit:
     """Building one checks the sizes and labels, and starts the compiling."""
 
     def __init__(self, problem: Problem, settings: Settings, options: Options) -> None:
-        self._problem, self._settings, self._options = problem, settings, options
-        self._labels = _arviz.Labels(
-            problem.axis_names, options.get("dims") or {}, options.get("coords") or {}
-        )
-        shown = {**problem.target.outputs.shapes, **problem.observed}
-        self._labels.check(
-            {name: v.shape for name, v in shown.items() if name not in problem.unmasked}
-        )
+        self._settings, self._options = settings, options
+        self.notes: list[str] = []  # on what the result lacks
+        labels = checked_labels(problem, options.get("dims"), options.get("coords"))
         _memory.check_fits(problem, settings)
         self.sampler = Sampler(problem.target, settings, options.get("mesh"))
-        self._pointwise = None
-        if (program := problem.pointwise) is not None:
-            batch_size = min(settings.num_particles, program.block_size())
-            self._pointwise = Batched(program, problem.target.centre, batch_size)
+        self._groups = Groups(problem, labels, settings.num_particles)
 
     def wait_for_compiler(self) -> None:
         self.sampler.wait_for_compiler()
-        if self._pointwise is not None:
-            self._pointwise.compiled.wait()
+        self._groups.wait_for_compiler()
 
     def run(self) -> Run:
         options = self._options
@@ -48,43 +42,41 @@ class Fit:
         )
 
     def result(self, run: Run) -> _arviz.Result:
-        problem, labels, position = self._problem, self._labels, run.cloud.position
-        posterior = labels.dataset(_apply(self.sampler.outputs, position))
-        posterior.attrs |= self._attributes(run)
-        plain = _arviz.Labels({})
-        lp = run.cloud.logdensity.astype(problem.target.centre.dtype)
-        steps = {"iteration": np.arange(1, run.num_steps + 1)}
-        groups = {
-            "posterior": posterior,
-            "sample_stats": plain.dataset({"lp": lp}),
-            "observed_data": labels.dataset(problem.observed, (), problem.unmasked),
-            "trace": replace(plain, coords=steps).dataset(
-                run.trace, ("chain", "iteration")
-            ),
-        }
-        # This can take long, so Ctrl-C skips it and keeps the rest.
-        if self._pointwise is not None and run.stage == "done":
-            with contextlib.suppress(KeyboardInterrupt):
-                groups["log_likelihood"] = self._log_likelihood(
-                    self._pointwise, position
-                )
+        """The draws are returned whatever else fails, with a note in ``notes``."""
+        make, position = self._groups, run.cloud.position
+        groups = {"posterior": self._posterior(position)}
+        groups["posterior"].attrs |= self._attributes(run)
+        groups["sample_stats"] = make.sample_stats(position, run.cloud.logdensity)
+        steps = _arviz.Labels({}, coords={"iteration": 1 + np.arange(run.num_steps)})
+        groups["trace"] = steps.dataset(run.trace, ("chain", "iteration"))
+        with self._optional("The group `observed_data`"):
+            groups["observed_data"] = make.observed_data()
+        if run.stage == "done":
+            with self._optional("The group `log_likelihood`"):
+                groups["log_likelihood"] = make.log_likelihood(position)
         if every := self._settings.record_every:
-            paths = _apply(self.sampler.outputs, np.stack(run.paths, axis=1))
-            steps = {"iteration": every * np.arange(len(run.paths))}
-            groups["paths"] = replace(
-                labels, coords={**labels.coords, **steps}
-            ).dataset(
-                {name: paths[name] for name in dict.fromkeys(problem.target.sites)},
-                ("chain", "iteration", "draw"),
-            )
+            with self._optional("The group `paths`"):
+                groups["paths"] = make.paths(run.paths, every)
         return _arviz.build(groups)
 
-    def _log_likelihood(self, pointwise: Batched, position: np.ndarray) -> xr.Dataset:
-        problem, values = self._problem, _apply(pointwise, position)
-        for name, indices in problem.unmasked.items():
-            values[name] = values[name].reshape(*position.shape[:2], -1)[..., indices]
-        observed = {name: values[name] for name in problem.observed}
-        return self._labels.dataset(observed, unmasked=problem.unmasked)
+    def _posterior(self, position: np.ndarray) -> xr.Dataset:
+        sites = {}
+        with self._optional("Each discrete site"):
+            rng = np.random.default_rng([*self._settings.seed, _DISCRETE_STREAM])
+            sites = self._groups.discrete_sites(rng, position)
+        with self._optional("Every site but the latent ones, flat and unconstrained,"):
+            return self._groups.posterior(
+                self._groups.continuous_sites(position) | sites
+            )
+        return self._groups.unconstrained(position)
+
+    @contextlib.contextmanager
+    def _optional(self, what: str) -> Iterator[None]:
+        """The model's own code runs here. It may take long, so Ctrl-C skips it."""
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            self.notes.append(f"{what} is left out of the result, after {error!r}.")
 
     def _attributes(self, run: Run) -> dict[str, Any]:
         """Strings and plain numbers only: netCDF stores nothing else."""
@@ -101,11 +93,3 @@ class Fit:
             "sequential_gradient_evaluations": run.num_sequential,
             "nonfinite_evaluations": run.num_nonfinite,
         }
-
-
-def _apply(batched: Batched, position: np.ndarray) -> dict[str, np.ndarray]:
-    outputs = batched(position.reshape(-1, position.shape[-1]))
-    return {
-        name: value.reshape(position.shape[:-1] + value.shape[1:])
-        for name, value in outputs.items()
-    }

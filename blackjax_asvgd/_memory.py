@@ -22,7 +22,7 @@ def check_fits(problem: Problem, settings: Settings) -> None:
     if settings.record_every and settings.num_steps:
         copies += 3 * settings.num_steps // settings.record_every
     needed = 8 * copies * num_draws * (dimension + 1)
-    for program in filter(None, (target.outputs, problem.pointwise)):
+    for program in filter(None, (target.outputs, problem.pointwise, problem.discrete)):
         # Batches are joined by copying.
         row = sum(leaf.size * leaf.dtype.itemsize for leaf in program.shapes.values())
         needed += 2 * num_draws * row

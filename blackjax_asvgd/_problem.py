@@ -1,6 +1,6 @@
 """A user's target with all that is needed to present its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,10 +22,27 @@ class Problem:
     target: Target
     axis_names: AxisNames
     observed: dict[str, np.ndarray] = field(default_factory=dict)
-    # For sites with masked entries: the flat indices of those that were observed.
+    # For sites with masked entries: which were observed. `observed` has only those.
     unmasked: dict[str, np.ndarray] = field(default_factory=dict)
+    # For latent sites with entries that mean nothing: which. The result has NaN there.
+    blanks: dict[str, np.ndarray] = field(default_factory=dict)
+    discrete: Program | None = None  # (position, key) -> {summed-out site: a draw}
+    # What the target's log density has on top of the model's, at rows of positions.
+    auxiliary_logdensity: Callable[[np.ndarray], Any] = lambda _: 0.0
     pointwise: Program | None = None  # position -> {site: log-likelihoods}
     notes: list[str] = field(default_factory=list)  # to warn the user of
+
+
+def dotted(name: str) -> str:
+    """netCDF and ``xarray.DataTree`` refuse "/", the divider of ``handlers.scope``."""
+    return name.replace("/", ".") if isinstance(name, str) else name
+
+
+def find_name(name: str, names: Collection[str]) -> str:
+    """``name`` as ``names`` spell it, with "/" or with ".", or else as it is."""
+    if name in names:
+        return name
+    return next((other for other in names if dotted(other) == dotted(name)), name)
 
 
 def from_logdensity(

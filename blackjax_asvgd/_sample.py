@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd import _arviz, _problem
+from blackjax_asvgd._engine.program import own_context
 from blackjax_asvgd._engine.target import Settings
 from blackjax_asvgd._engine.verdict import ConvergenceWarning
 from blackjax_asvgd._fit import Fit
@@ -16,6 +17,7 @@ from blackjax_asvgd._numpyro.problem import ModelReader
 from blackjax_asvgd._options import Options, read_settings
 
 
+@own_context()
 def sample(
     rng_key: Array | int,
     model: Callable[..., Any],
@@ -107,6 +109,7 @@ def sample(
     return _fit_and_warn(replace(problem, target=target), settings, options)
 
 
+@own_context()
 def sample_logdensity(
     rng_key: Array | int,
     logdensity_fn: Callable[[Any], Array],
@@ -153,9 +156,11 @@ def _fit_and_warn(
 ) -> _arviz.Result:
     fit = Fit(problem, settings, options)
     for note in problem.notes:
-        warnings.warn(note, UserWarning, stacklevel=3)
+        warnings.warn(note, UserWarning, stacklevel=4)
     result = fit.result(fit.run())
+    for note in fit.notes:
+        warnings.warn(note, UserWarning, stacklevel=4)
     attributes = result.posterior.attrs
     if attributes["verdict"] != "ok":
-        warnings.warn(attributes["verdict_details"], ConvergenceWarning, stacklevel=3)
+        warnings.warn(attributes["verdict_details"], ConvergenceWarning, stacklevel=4)
     return result

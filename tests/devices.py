@@ -19,14 +19,14 @@ def main(num_devices, port=None, process=None):
     from helpers import sample
     from models import EFFECTS, ERRORS, schools
 
-    from blackjax_asvgd._engine import executor
+    from blackjax_asvgd._engine import compiler
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
     one, many = (
         sample(0, schools, (EFFECTS, ERRORS), num_particles=128, mesh=m).posterior
         for m in (None, mesh)
     )
-    programs = [future.result().as_text() for future, _ in executor._cache.values()]
+    programs = [future.result().as_text() for future in compiler._cache.values()]
     # A device holds its own rows of the kernel matrix, and not the whole.
     rows = 128 // mesh.size
     assert any(f"f64[{rows},128]" in p and "f64[128,128]" not in p for p in programs)

@@ -145,6 +145,16 @@ def test_another_runs_file_is_refused_and_untouched(finished, args, message):
     assert finished[1].read_bytes() == before
 
 
+def test_a_file_from_other_start_values_is_refused(finished, tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz"}
+    first = sample(0, line, (X, Y), initial_values={"beta": 1.0}, **options)
+    for other in ({"beta": 2.0}, None):
+        with pytest.raises(ValueError, match="other start values"):
+            sample(0, line, (X, Y), initial_values=other, **options)
+    again = sample(0, line, (X, Y), initial_values={"beta": 1.0}, **options)
+    np.testing.assert_array_equal(again.posterior.beta, first.posterior.beta)
+
+
 def stored_run(path):
     return sample_logdensity(
         7,

@@ -21,7 +21,7 @@ from models import X, Y, line
 from numpyro.infer import init_to_mean, init_to_value
 
 from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
-from blackjax_asvgd._engine import executor
+from blackjax_asvgd._engine import compiler
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def idata():
 @pytest.fixture
 def compilations():
     # A call that was refused may have left some compiling in the background.
-    wait([future for future, _ in executor._cache.values()])
+    wait(list(compiler._cache.values()))
     events = []
 
     def listen(event, duration, **_):

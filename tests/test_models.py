@@ -121,8 +121,7 @@ def mixture(y):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor")
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_a_mixtures_assignments_are_summed_out():
-    with pytest.warns(UserWarning, match="'centre' is left out.*discrete site"):
-        idata = sample(0, mixture, (MIXED,))
+    idata = sample(0, mixture, (MIXED,))
 
     def pointwise(weight, shift):
         weight, shift = weight[..., None], shift[..., None]
@@ -136,7 +135,18 @@ def test_a_mixtures_assignments_are_summed_out():
     assert_moments(
         draws(idata, "weight"), mean, np.sum(mass * (weight - mean) ** 2) ** 0.5
     )
-    assert list(idata.posterior.data_vars) == ["weight", "shift", "centres"]
+    assert list(idata.posterior.data_vars) == [
+        "weight",
+        "shift",
+        "centres",
+        "label",
+        "centre",
+    ]
+    label, centres = draws(idata, "label").astype(int), draws(idata, "centres")
+    assert (label[:, :12] == 0).all() and (label[:, 12:20] == 1).all()
+    np.testing.assert_array_equal(
+        draws(idata, "centre"), np.take_along_axis(centres, label, 1)
+    )
     expected = pointwise(
         idata.posterior["weight"].values, idata.posterior["shift"].values
     )
@@ -218,6 +228,8 @@ def test_masked_entries_are_not_observations(how):
     np.testing.assert_array_equal(idata.observed_data[f"{name}_unmasked"], [0, 2, 3])
     if how == "obs_mask":
         assert_moments(draws(idata, "y")[:, [1, 4]], 1.5, 1.25**0.5, 0.03)
+        assert (draws(idata, "y")[:, [0, 2, 3]] == [1, 2, 3]).all()
+        assert (np.isnan(draws(idata, "y_unobserved")) == ~np.isnan(GAPPY)).all()
 
 
 def test_a_million_observations():

@@ -131,8 +131,7 @@ class Baseline:
         shared = whitening, cloud.logdensity[0], np.int32(0)
         keys = np.zeros((settings.num_particles, 2), np.uint32)
         rows = keys, cloud, (cloud.position, cloud.position)
-        name = settings.method, settings.friction, settings.mass
-        self.compiled = Compiled(name, step, target.density, shared, rows, mesh)
+        self.compiled = Compiled(step, target.density, shared, rows, mesh)
 
     def steps(
         self, rng: np.random.Generator, run: Run, white: Cloud, count: int

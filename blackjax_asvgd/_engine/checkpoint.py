@@ -52,6 +52,7 @@ class Checkpoint:
                 f"has format version {version}, which needs a newer blackjax_asvgd"
             )
         self._check_origin(header["identity"])
+        self._check_start(tree.get("start"))
         return run
 
     def save(self, run: Run, *, force: bool = False) -> None:
@@ -63,7 +64,8 @@ class Checkpoint:
             points = np.concatenate(run.cloud.position)[:_NUM_WITNESSES]
             values, gradients = self._sampler.evaluate(points)
             self._witness = {"position": points, "value": values, "gradient": gradients}
-        leaves = dict(_flatten({**vars(run), "witness": self._witness}))
+        origin = {"witness": self._witness, "start": self._start()}
+        leaves = dict(_flatten(vars(run) | origin))
         arrays = {k: v for k, v in leaves.items() if isinstance(v, np.ndarray)}
         header = {
             "format_version": FORMAT_VERSION,
@@ -108,6 +110,23 @@ class Checkpoint:
                 "is from another model or other data: the log density differs"
             )
 
+    def _start(self) -> dict[str, np.ndarray]:
+        target = self._sampler.target
+        given = {"points": target.given_points, "cloud": target.given_cloud}
+        return {"centre": target.centre} | {
+            name: rows for name, rows in given.items() if rows is not None
+        }
+
+    def _check_start(self, saved: dict[str, np.ndarray] | None) -> None:
+        """Files that do not say how they started are taken on trust."""
+        start = self._start()
+        if saved is not None and not (
+            saved.keys() == start.keys()
+            and all(saved[name].shape == start[name].shape for name in start)
+            and all(np.allclose(saved[name], start[name], atol=1e-6) for name in start)
+        ):
+            raise self._refusal("is from a call with other start values")
+
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self._path} {reason}. It is untouched. To start afresh, "
@@ -137,7 +156,9 @@ def _nest(leaves: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_run(tree: dict[str, Any]) -> Run:
-    fields = {name: value for name, value in tree.items() if name != "witness"}
+    fields = {
+        name: value for name, value in tree.items() if name not in ("witness", "start")
+    }
     fields["cloud"] = Cloud(**tree["cloud"])
     fields["whitening"] = Whitening(**tree["whitening"])
     fields["paths"] = tuple(tree.get("paths", {}).values())

@@ -62,7 +62,7 @@ class ExactMoves:
         cloud = moves.example_cloud(target, num_walkers)
         shared = moves.example_whitening(target, settings), np.int32(1)
         rows = np.zeros((num_walkers, 2), np.uint32), cloud, cloud.logdensity
-        self.compiled = Compiled("hmc", move, target.density, shared, rows, mesh)
+        self.compiled = Compiled(move, target.density, shared, rows, mesh)
 
     def move(
         self, rng: np.random.Generator, run: Run, white: Cloud, duration: float

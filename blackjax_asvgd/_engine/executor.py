@@ -1,10 +1,10 @@
-"""Compiling in the background, and running on all cores or on a mesh of devices."""
+"""Running compiled code on all cores, or on a mesh of devices."""
 
+import contextlib
 import os
-import re
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any
 
@@ -13,76 +13,65 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from blackjax_asvgd._blocks import map_blocks
-from blackjax_asvgd._engine.program import Program
+from blackjax_asvgd._engine.compiler import compile_soon
+from blackjax_asvgd._engine.program import Program, is_on_a_mesh
 
-# These more than halve the compile time on a CPU, and the code runs about as fast.
-# Any that this version of XLA does not know is dropped.
-_quick_options = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
-_MAX_CACHED = 64
-# LAPACK, FFT and callbacks block a thread of XLA's pool while they wait for the others.
-# Two programs that do so at once can deadlock.
-_BLOCKING = re.compile(r"stablehlo\.(custom_call|fft|convolution)")
-# The executable, and whether several calls of it may run at once.
-_cache: OrderedDict[Hashable, tuple[Future[Any], bool]] = OrderedDict()
-# XLA releases the interpreter lock, both to compile and to run.
-_compilers = ThreadPoolExecutor(os.cpu_count(), "asvgd-compile")
+# XLA releases the interpreter lock while it runs.
 _workers = ThreadPoolExecutor(os.cpu_count(), "asvgd-run")
+_one_at_a_time = threading.Lock()
 
 
 class Compiled:
     """``fn(program.data, shared, rows)``, run for each of several ``rows``.
 
     ``rows`` is a pytree whose arrays have a leading particle axis, which a mesh
-    shards. ``name`` must tell apart all functions ``fn`` of one program. Compiling
-    starts at once, and the first call waits for it.
+    shards. Compiling starts at once, and the first call waits for it.
     """
 
     def __init__(
         self,
-        name: Hashable,
         fn: Callable[[Any, Any, Any], Any],
         program: Program,
         shared: Any,
         rows: Any,
         mesh: Mesh | None = None,
     ) -> None:
-        self._mesh = None if mesh is None else Mesh(mesh.devices.ravel(), "particles")
+        self._devices = _choose_devices(program, mesh)
         self._x64 = jax.enable_x64.value
-        self._data = self._place(program.data)
-        self._like = shared, rows
-        args = self._data, self._place(shared), self._place(rows, sharded=True)
-        types = tuple(map(jax.typeof, jax.tree.leaves(args)))
-        key = name, program.fingerprint, types, self._mesh, self._x64
-        if key not in _cache:
-            whole = {} if mesh is None else {"out_shardings": self._sharding(False)}
-            lowered = jax.jit(fn, **whole).lower(*args)  # type: ignore[call-overload]
-            # On a mesh, devices must enter their collectives in one order.
-            concurrent = mesh is None and not _BLOCKING.search(lowered.as_text())
-            _cache[key] = _compilers.submit(_compile, lowered), concurrent
-        _cache.move_to_end(key)
-        self._future, self._concurrent = _cache[key]
-        while len(_cache) > _MAX_CACHED:
-            _cache.popitem(last=False)
+        self._data = [self._devices.copy(array) for array in program.data]
+        self._like_shared, self._like_rows = shared, rows
+        args = self._data, self._place_shared(shared), self._place_rows(rows)
+        leaves, structure = jax.tree.flatten(args)
+
+        # Names live in the pytrees, so flat code can serve a model with other names.
+        def flat(*leaves: Any) -> list[Any]:
+            outputs = fn(*jax.tree.unflatten(structure, leaves))
+            self._structure = jax.tree.structure(outputs)
+            return jax.tree.leaves(outputs)
+
+        jitted = jax.jit(flat, out_shardings=self._devices.whole, keep_unused=True)
+        self._executable = compile_soon(jitted.lower(*leaves), self._devices.members)
+        # On a mesh, devices must enter their collectives in one order.
+        alone = len(self._devices.members) == 1
+        self._concurrent = alone and not self._executable.may_block
 
     def wait(self) -> Callable[..., Any]:
-        return self._future.result()
+        return self._executable.future.result()
 
     def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
         """The outputs, as NumPy arrays. Inputs are cast to the examples' dtypes."""
         executable = self.wait()
-        shared = self._place(_cast(shared, self._like[0]))
+        fixed = jax.tree.leaves((self._data, self._place_shared(shared)))
 
         def run(rows: Any) -> Any:
             with jax.enable_x64(self._x64):
-                rows = self._place(_cast(rows, self._like[1]), sharded=True)
-                return jax.tree.map(np.asarray, executable(self._data, shared, rows))
+                outputs = executable(*fixed, *jax.tree.leaves(self._place_rows(rows)))
+                return jax.tree.unflatten(self._structure, map(np.asarray, outputs))
 
         if self._concurrent and len(batches) > 1:
             return list(_workers.map(run, batches))
-        return [run(rows) for rows in batches]
+        with contextlib.nullcontext() if self._concurrent else _one_at_a_time:
+            return [run(rows) for rows in batches]
 
     def map_chains(self, shared: Any, chains: Any) -> Any:
         """As ``map``, with a leading chain axis on every input and output."""
@@ -92,16 +81,11 @@ class Compiled:
         ]
         return jax.tree.map(lambda *parts: np.stack(parts), *self.map(shared, batches))
 
-    def _sharding(self, sharded: bool) -> NamedSharding:
-        assert self._mesh is not None
-        return NamedSharding(self._mesh, PartitionSpec(*["particles"][:sharded]))
+    def _place_shared(self, shared: Any) -> Any:
+        return jax.tree.map(self._devices.share, _cast(shared, self._like_shared))
 
-    def _place(self, tree: Any, sharded: bool = False) -> Any:
-        def place(leaf: Any) -> jax.Array:
-            sharding = self._sharding(sharded and np.ndim(leaf) > 0)
-            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
-        return tree if self._mesh is None else jax.tree.map(place, _on_host(tree))
+    def _place_rows(self, rows: Any) -> Any:
+        return jax.tree.map(self._devices.split, _cast(rows, self._like_rows))
 
 
 class Batched:
@@ -115,7 +99,7 @@ class Batched:
 
         self._batch_size = batch_size
         batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
-        self.compiled = Compiled("batched", apply, program, None, batch)
+        self.compiled = Compiled(apply, program, None, batch)
 
     def __call__(self, rows: Any) -> Any:
         count = len(jax.tree.leaves(rows)[0])
@@ -127,24 +111,56 @@ class Batched:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 
-def _compile(lowered: Any) -> Any:
-    if jax.default_backend() != "cpu":
-        return lowered.compile()
-    while True:
-        options = dict(_quick_options)
-        try:
-            return lowered.compile(options)
-        except jax.errors.JaxRuntimeError as error:
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
-                raise
-            _quick_options.pop(unknown[0], None)
+class _OneDevice:
+    """The caller's default device. An executable fetches NumPy arrays by itself."""
+
+    def __init__(self) -> None:
+        self.whole = jax.device_put(0).sharding
+        self.members = tuple(self.whole.device_set)
+
+    def copy(self, array: Any) -> jax.Array:
+        return jax.device_put(array, self.whole)
+
+    def share(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    split = share
+
+
+class _ManyDevices:
+    """A mesh, whose devices may belong to other processes."""
+
+    def __init__(self, mesh: Mesh, rows: PartitionSpec) -> None:
+        self.members = tuple(mesh.devices.flat)
+        self.whole = NamedSharding(mesh, PartitionSpec())
+        self._by_rows = NamedSharding(mesh, rows)
+
+    def copy(self, array: Any) -> jax.Array:
+        if is_on_a_mesh(array):
+            return array
+        if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return self.share(np.asarray(array))
+        words = self.share(np.asarray(jax.random.key_data(array)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+
+    def share(self, array: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(array.shape, self.whole, array.__getitem__)
+
+    def split(self, array: np.ndarray) -> jax.Array:
+        sharding = self._by_rows if array.ndim else self.whole
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def _choose_devices(program: Program, mesh: Mesh | None) -> _OneDevice | _ManyDevices:
+    # A mesh in the data's type is in the traced code too, which can run nowhere else.
+    for array in filter(is_on_a_mesh, program.data):
+        return _ManyDevices(array.sharding.mesh, PartitionSpec())
+    if mesh is None:
+        return _OneDevice()
+    line = Mesh(mesh.devices.ravel(), "particles")
+    return _ManyDevices(line, PartitionSpec("particles"))
 
 
 def _cast(tree: Any, like: Any) -> Any:
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda x, y: np.asarray(x, y.dtype), tree, like)
-
-
-def _on_host(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)

@@ -70,7 +70,7 @@ class Flow:
             batches = self._draw_batches(np.random.default_rng(0))
             shared, rows = (shared, batches, anchors, anchors), (*rows, np.int32(0))
         fn = noisy_step if noisy else step
-        self.compiled = Compiled("asvgd", fn, program, shared, rows, mesh)
+        self.compiled = Compiled(fn, program, shared, rows, mesh)
 
     def steps(
         self,

@@ -5,8 +5,8 @@ import os
 import warnings
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from blackjax_asvgd._engine.blas import single_threaded_blas
 from blackjax_asvgd._engine.checkpoint import Checkpoint
 from blackjax_asvgd._engine.sampler import Sampler
 from blackjax_asvgd._engine.state import Run
@@ -29,8 +29,7 @@ def run_to_end(
         disable=not progress_bar,
     )
     # Far from the posterior, overflows are expected. They are handled where they arise.
-    # Idle BLAS threads spin, and would take the cores from XLA.
-    with bar, np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+    with bar, np.errstate(all="ignore"), single_threaded_blas():
         run = (checkpoint and checkpoint.load()) or sampler.start()
         with contextlib.suppress(KeyboardInterrupt):
             while True:

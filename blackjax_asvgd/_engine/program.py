@@ -1,37 +1,103 @@
 """A function traced once, with the data that it closes over turned into arguments."""
 
-import hashlib
+import contextlib
+import copy
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend import core
+
+# Modelling libraries keep their handlers in global stacks, so one model runs at a time.
+tracing_lock = threading.RLock()
+# How many numbers a batch may make on the way, to stay in cache, or else in memory.
+_CACHE_NUMBERS, _MEMORY_NUMBERS = 2**21, 2**27
+_SMALLEST_EFFICIENT_BATCH = 8
 
 
 class Program:
     """``program.call(program.data, *args)`` is ``fn(*args)``, without running ``fn``.
 
-    Compiled code is looked up by ``fingerprint``, which describes the computation and
-    not the Python function. So new data of the same shapes needs no compiling, and a
-    model whose code or global variables have changed never meets stale code.
+    The data stays out of the compiled code, which new data of the same shapes can
+    therefore use again. ``call`` can always be batched with ``jax.vmap``.
     """
 
     def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
-        closed, self.shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+        with tracing_lock:
+            # A new function, since JAX would reuse an earlier trace of an old one.
+            trace = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)
+            closed, self.shapes = trace(*args)
         self.data = list(closed.consts)
-        self.call = _caller(closed.jaxpr, jax.tree.structure(self.shapes))
         self.footprint = _footprint(closed.jaxpr)
-        digest = hashlib.sha256(f"{closed.jaxpr}{self.shapes}".encode())
-        for constant in _embedded_constants(closed.jaxpr):
-            digest.update(_to_bytes(constant))
-        self.fingerprint = digest.hexdigest()
+        self.call: Callable[..., Any] = _caller(
+            closed.jaxpr, jax.tree.structure(self.shapes)
+        )
+
+    def select(self, pick: Callable[[Any], Any]) -> "Program":
+        """The program that returns ``pick(outputs)``."""
+        part = copy.copy(self)
+        part.shapes = pick(self.shapes)
+        part.call = lambda data, *args: pick(self.call(data, *args))
+        return part
 
     def block_size(self) -> int:
-        """How many particles to take at once: to stay in cache, or else in memory."""
-        in_cache, in_memory = 2**21 // self.footprint, 2**27 // self.footprint
-        return 2 ** int(math.log2(max(in_cache, min(in_memory, 8), 1)))
+        """How many particles to take at once: a power of 2."""
+        in_cache = _CACHE_NUMBERS // self.footprint
+        in_memory = min(_MEMORY_NUMBERS // self.footprint, _SMALLEST_EFFICIENT_BATCH)
+        return 2 ** int(math.log2(max(in_cache, in_memory, 1)))
+
+    def depends_on_arguments(self, *args: Any) -> Any:
+        """For each output, whether any argument flows into it."""
+        found = jax.tree.map(lambda _: False, self.shapes)
+
+        @custom_vmap
+        def watch(outputs: Any) -> Any:
+            return outputs
+
+        @watch.def_vmap
+        def record(_: int, is_batched: list[Any], outputs: Any) -> tuple[Any, Any]:
+            nonlocal found
+            (found,) = is_batched
+            return outputs, found
+
+        # JAX batches just those values that depend on a batched input.
+        batched = jax.vmap(lambda *one: watch(self.call(self.data, *one)))
+        jax.eval_shape(batched, *jax.tree.map(lambda leaf: leaf[None], args))
+        return found
+
+
+@contextlib.contextmanager
+def own_context() -> Iterator[None]:
+    """Refuse to run under a transformation, and step out of the caller's mesh."""
+    try:
+        without_mesh = jax.set_mesh(None)
+    except ValueError:  # JAX refuses this under every transformation
+        raise TypeError(
+            "This call runs in Python and returns an ArviZ result, so it cannot be "
+            "used under `jax.jit`, `jax.vmap` or `jax.grad`. For several keys or data "
+            "sets, call it in a Python loop, which reuses the compiled code. To sample "
+            "inside a transformation, use the kernel, `blackjax_asvgd.asvgd`."
+        ) from None
+    with without_mesh:
+        yield
+
+
+def is_on_a_mesh(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not jax.typeof(value).sharding.mesh.empty
+
+
+def off_the_mesh(value: Any) -> Any:
+    """The same value, in a type that lets us choose the devices to compute on."""
+    if not is_on_a_mesh(value):
+        return value
+    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        words = jax.device_put(np.asarray(jax.random.key_data(value)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(value))
+    return jax.device_put(np.asarray(value))
 
 
 def _caller(jaxpr: core.Jaxpr, structure: Any) -> Callable[..., Any]:
@@ -39,7 +105,16 @@ def _caller(jaxpr: core.Jaxpr, structure: Any) -> Callable[..., Any]:
         outputs = jax.core.eval_jaxpr(jaxpr, data, *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return call
+    return call if _can_be_batched(jaxpr) else sequential_vmap(call)
+
+
+def _can_be_batched(jaxpr: core.Jaxpr) -> bool:
+    """A callback or a foreign function cannot, unless it has a ``vmap_method``."""
+    return all(
+        equation.params.get("vmap_method", "none needed") is not None
+        and all(map(_can_be_batched, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _footprint(jaxpr: core.Jaxpr) -> int:
@@ -49,22 +124,3 @@ def _footprint(jaxpr: core.Jaxpr) -> int:
         if any(isinstance(v, core.Var) and v in dependent for v in equation.invars):
             dependent.update(equation.outvars)
     return max(sum(math.prod(getattr(v.aval, "shape", ())) for v in dependent), 1)
-
-
-def _embedded_constants(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """The values that are compiled in, which the printed jaxpr may not show in full."""
-    atoms = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
-    for equation in jaxpr.eqns:
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else [parameter]:
-                yield from getattr(inner, "consts", ())
-                inner = getattr(inner, "jaxpr", inner)
-                if isinstance(inner, core.Jaxpr):
-                    yield from _embedded_constants(inner)
-
-
-def _to_bytes(value: Any) -> bytes:
-    if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return np.asarray(value).tobytes()

@@ -1,16 +1,22 @@
 """Discrete latent sites, summed out with funsor."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from blackjax_asvgd._numpyro.sites import Site, Sites, is_observation
+from blackjax_asvgd._engine.moves import wrap_keys
+from blackjax_asvgd._engine.program import Program
+from blackjax_asvgd._numpyro import messages
+from blackjax_asvgd._numpyro.messages import Shape, Site, is_observation
+from blackjax_asvgd._numpyro.sites import Sites
 
 # States that explain an observation this much worse than the best are raised to that
 # level. It changes nothing that can be seen, and keeps their weights from underflowing.
@@ -22,23 +28,41 @@ def enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
     return funsor.enum(funsor.config_enumerate(model), -sites.plate_nesting - 1)
 
 
-def enumerated_shapes(
-    model: Callable[[], Any], sites: Sites, values: dict[str, Any]
-) -> dict[str, Any]:
+def enumerated_shapes(model: Callable[[], Any], sites: Sites) -> dict[str, Shape]:
     """Each site's shape under enumeration: of its log density if it is observed."""
+    if not sites.discrete:
+        return {}
 
-    def run(values: dict[str, Array]) -> dict[str, Array]:
+    @messages.without_support_warnings()
+    def run(values: dict[str, Array]) -> dict[str, Any]:
         with handlers.trace() as trace:
             _funsor(sites).log_density(enumerated(model, sites), (), {}, values)
-        return {
-            name: site["fn"].log_prob(site["value"])
-            if is_observation(site)
-            else site["value"]
-            for name, site in trace.items()
-            if is_observation(site) or name in sites.deterministic
-        }
+        found = {}
+        for name, site in trace.items():
+            if is_observation(site):
+                found[name] = site["fn"].log_prob(site["value"])
+            elif site["type"] == "deterministic":
+                found |= jax.tree.map(messages.as_numbers, messages.named_leaves(site))
+            elif name.startswith("_PREV_"):
+                found[name] = 0
+        return {name: leaf for name, leaf in found.items() if leaf is not None}
 
-    return {name: leaf.shape for name, leaf in jax.eval_shape(run, values).items()}
+    dtype = jnp.result_type(float)
+    values = {name: np.zeros(sites.shapes[name], dtype) for name in sites.latent}
+    return {name: leaf.shape for name, leaf in Program(run, values).shapes.items()}
+
+
+def draw_discrete(
+    words: Array, model: Callable[[], Any], sites: Sites, values: dict[str, Array]
+) -> dict[str, Site]:
+    """A trace with the discrete sites drawn given the data and the other latents."""
+    funsor = _funsor(sites)
+    given = funsor.config_enumerate(handlers.condition(model, values))
+    with messages.without_support_warnings(), handlers.trace() as trace:
+        # funsor asks for float64 whatever JAX's setting is.
+        warnings.filterwarnings("ignore", "Explicitly requested dtype float64")
+        funsor.infer_discrete(given, rng_key=wrap_keys(words))()
+    return trace
 
 
 def marginal_log_likelihood(
@@ -64,9 +88,7 @@ def marginal_log_likelihood(
     for name, table in tables.items():
         axes = _state_axes(table, sites.plate_nesting)
         total = jax.nn.logsumexp(jnp.log(weights[name]) - table, axis=axes)
-        masked = (table == 0).all(axis=axes)
-        shape = sites.shapes[name][: len(sites.shapes[name]) - sites.event_ndims[name]]
-        result[name] = jnp.where(masked, 0, -total).reshape(shape)
+        result[name] = -total.reshape(sites.batch_shapes[name])
     return result
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,9 +15,10 @@ from blackjax_asvgd._engine.target import (
     differentiate,
     float64_hint,
 )
-from blackjax_asvgd._numpyro import enumeration
+from blackjax_asvgd._numpyro import arguments, enumeration, messages
 from blackjax_asvgd._numpyro.density import FlatModel
-from blackjax_asvgd._numpyro.sites import Sites, first_that_traces, inspect
+from blackjax_asvgd._numpyro.messages import Shape, Site
+from blackjax_asvgd._numpyro.sites import inspect
 from blackjax_asvgd._numpyro.starts import read_starts
 from blackjax_asvgd._problem import Problem
 
@@ -29,7 +29,11 @@ class ModelReader:
     """Reads the sites and the density at once, and the rest when the size is known."""
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
-        self._sites: Sites = first_that_traces(inspect, model, args, kwargs)
+        arguments.read_model(self._read, model, args, kwargs)
+        self._notes = [*arguments.precision_notes((args, kwargs), self.density.data)]
+
+    def _read(self, model: arguments.Model) -> None:
+        self._sites = inspect(model)
         self._flat = FlatModel(self._sites)
         self._centre = np.zeros(len(self._flat.labels), jnp.result_type(float))
         self.density = differentiate(self._flat.logdensity, self._centre)
@@ -48,63 +52,89 @@ class ModelReader:
 
     def problem(self, num_draws: int, log_likelihood: bool | None) -> Problem:
         sites, flat, centre = self._sites, self._flat, self._centre
-        self._notes = [
+        self._notes += [
             f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. "
             "To infer it, give it a prior with `numpyro.sample`."
-            for name in sites.params
+            for name in sites.fixed_params
         ]
-        self._room = MAX_GROUP_BYTES // (num_draws * centre.itemsize)
-        self._enumerated: dict[str, Any] = {}
-        if sites.discrete:
-            values = {
-                name: np.zeros(sites.shapes[name], centre.dtype)
-                for name in sites.latent
-            }
-            self._enumerated = enumeration.enumerated_shapes(
-                flat.full_model, sites, values
-            )
-
-        shown = [*sites.latent, *self._deterministic_sites()]
+        room = MAX_GROUP_BYTES // (num_draws * centre.itemsize)
+        enumerated = enumeration.enumerated_shapes(flat.full_model, sites)
+        derived = self._derived_sites(room)
+        # Summing out gives an axis of states to all that depends on a discrete site.
+        drawn = [
+            n for n in derived if enumerated and enumerated.get(n) != sites.shapes[n]
+        ]
+        shown = [*sites.latent, *(name for name in derived if name not in drawn)]
         target = Target(
             centre=centre,
             sites=flat.labels,
             unbounded=np.array([name in sites.unbounded for name in flat.labels]),
             density=self.density,
-            outputs=Program(lambda row: self._values(row, shown), centre),
+            outputs=Program(lambda row: _values(flat.trace(row), shown), centre),
             explain_failure=lambda row: (
                 flat.explain_failure(row.astype(centre.dtype))
                 + float64_hint(centre.dtype)
             ),
             minibatches=self._minibatches(),
         )
-        problem = Problem(target, sites.axis_names, notes=self._notes)
-        return replace(
-            problem, pointwise=self._pointwise(log_likelihood), **self._observations()
+        observed, unmasked = self._observations()
+        blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
+        return Problem(
+            target,
+            sites.axis_names,
+            observed=observed,
+            unmasked=unmasked,
+            blanks={name: blank for name, blank in blanks.items() if blank.any()},
+            pointwise=self._pointwise(log_likelihood, room, enumerated),
+            discrete=self._discrete(drawn),
+            auxiliary_logdensity=flat.radial_logdensity,
+            notes=self._notes,
         )
 
-    def _values(self, row: Array, names: list[str]) -> dict[str, Array]:
-        trace = self._flat.trace(row)
-        return {name: jnp.asarray(trace[name]["value"]) for name in names}
-
-    def _deterministic_sites(self) -> list[str]:
-        sites, kept, room = self._sites, [], self._room
-        for name in sorted(
-            sites.deterministic, key=lambda n: math.prod(sites.shapes[n])
-        ):
-            size = math.prod(sites.shapes[name])
-            if sites.discrete and self._enumerated.get(name) != sites.shapes[name]:
-                reason = "it depends on a discrete site that is summed out"
-            elif size > room:
-                reason = "its draws would take the deterministic sites past 1 GiB"
+    def _derived_sites(self, room: int) -> list[str]:
+        """The deterministic and discrete sites that fit in ``room`` numbers a draw."""
+        sites, kept = self._sites, []
+        left_out = dict.fromkeys(sites.not_numbers, "it does not hold numbers")
+        sizes = {
+            name: math.prod(sites.shapes[name])
+            for name in (*sites.discrete, *sites.deterministic)
+        }
+        for name in sorted(sizes, key=sizes.__getitem__):
+            if sizes[name] > room:
+                left_out[name] = "its draws would take the derived sites past 1 GiB"
             else:
                 kept.append(name)
-                room -= size
-                continue
-            self._notes.append(
-                f"The deterministic site {name!r} is left out of the result, because "
-                f"{reason}. Compute it from the draws that you need."
-            )
+                room -= sizes[name]
+        self._notes += [
+            f"The site {name!r} is left out of the result, because {reason}. Compute "
+            "it from the draws that you need."
+            for name, reason in left_out.items()
+        ]
         return kept
+
+    def _discrete(self, names: list[str]) -> Program | None:
+        if not names:
+            return None
+        sites, flat = self._sites, self._flat
+
+        def draw(row_and_key: tuple[Array, Array]) -> dict[str, Array]:
+            row, key = row_and_key
+            latents = _values(flat.trace(row), list(sites.latent))
+            trace = enumeration.draw_discrete(key, flat.full_model, sites, latents)
+            values = _values(trace, names)
+            return {name: values[name].reshape(sites.shapes[name]) for name in names}
+
+        try:
+            return Program(draw, (self._centre, np.zeros(2, np.uint32)))
+        except Exception as error:  # funsor fails in many ways, and the rest is sound
+            # That it cannot draw the states of a `scan` is a known limit.
+            if unexpected := [name for name in names if name not in sites.scanned]:
+                self._notes.append(
+                    f"The sites {unexpected} are left out of the result, because "
+                    f"NumPyro's `infer_discrete` failed with {error!r}. Discrete sites "
+                    "are still summed out, so the other sites are right."
+                )
+            return None
 
     def _minibatches(self) -> Minibatches | None:
         plates = self._sites.subsampled
@@ -127,49 +157,57 @@ class ModelReader:
             differentiate(self._flat.logdensity, self._centre, batch), draw
         )
 
-    def _observations(self) -> dict[str, Any]:
+    def _observations(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """``Problem.observed`` and ``Problem.unmasked``."""
         sites, observed, unmasked = self._sites, {}, {}
         for name, value in sites.observed.items():
-            # A masked entry has a log density of exactly 0.
-            kept = np.asarray(sites.masked_logprobs.get(name, 1.0)) != 0
-            if kept.any():
-                observed[name] = np.broadcast_to(value, sites.shapes[name])
-                if not kept.all():
-                    unmasked[name] = np.flatnonzero(kept)
-                    event_shape = observed[name].shape[kept.ndim :]
-                    observed[name] = observed[name].reshape(kept.size, *event_shape)[
-                        unmasked[name]
-                    ]
-        return {"observed": observed, "unmasked": unmasked}
+            value = np.broadcast_to(value, sites.shapes[name])
+            mask = sites.masks.get(name, np.ones((), bool))
+            if mask.all():
+                observed[name] = value
+            elif mask.any():
+                observed[name], unmasked[name] = value[mask], mask
+        return observed, unmasked
 
-    def _pointwise(self, wanted: bool | None) -> Program | None:
+    def _pointwise(
+        self, wanted: bool | None, room: int, enumerated: dict[str, Shape]
+    ) -> Program | None:
         sites, flat = self._sites, self._flat
         size = sum(math.prod(sites.shapes[name]) for name in sites.observed)
         if wanted is False or not sites.observed:
             return None
-        if wanted is None and size > self._room:
+        if wanted is None and size > room:
             self._notes.append(
                 f"The pointwise log-likelihood of {size:,} observations would take "
                 "over 1 GiB, so it is left out. Pass `log_likelihood=True` to compute "
                 "it in batches, or `log_likelihood=False` to silence this."
             )
             return None
-        if any(name.startswith("_PREV_") for name in self._enumerated):
+        if any(name.startswith("_PREV_") for name in enumerated):
             self._notes.append(
                 "The pointwise log-likelihood is left out, because discrete sites are "
                 "enumerated inside `scan`. Pass `log_likelihood=False` to silence this."
             )
             return None
 
+        @messages.without_support_warnings()
         def pointwise(row: Array) -> dict[str, Array]:
-            if sites.discrete:
-                values = self._values(row, list(sites.latent))
-                return enumeration.marginal_log_likelihood(
-                    flat.full_model, sites, values, self._enumerated
-                )
             trace = flat.trace(row)
-            return {
+            if sites.discrete:
+                return enumeration.marginal_log_likelihood(
+                    flat.full_model, sites, _values(trace, [*sites.latent]), enumerated
+                )
+            terms = {
                 n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in sites.observed
             }
+            return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}
 
         return Program(pointwise, self._centre)
+
+
+def _values(trace: dict[str, Site], names: list[str]) -> dict[str, Any]:
+    leaves: dict[str, Any] = {}
+    for site in trace.values():
+        if site["type"] in ("sample", "deterministic"):
+            leaves |= messages.named_leaves(site)
+    return {name: messages.as_numbers(leaves[name]) for name in names}

@@ -1,150 +1,126 @@
-"""What a model's sites are, learnt from one abstract run that compiles nothing."""
+"""What a model's sites are, learnt from one abstract run."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import IdentityTransform, biject_to
-from numpyro.primitives import Messenger
 
 from blackjax_asvgd._checks import is_traced
 from blackjax_asvgd._engine.program import Program
-from blackjax_asvgd._numpyro.data import bindings
+from blackjax_asvgd._numpyro import messages
+from blackjax_asvgd._numpyro.arguments import Model
+from blackjax_asvgd._numpyro.messages import FullData, ModelError, Shape, Site
 from blackjax_asvgd._problem import AxisNames
 
-Site = dict[str, Any]
-Shape = tuple[int, ...]
 # An unconstrained value to inspect the model at. At 0 too many functions are singular.
 GENERIC_VALUE = 0.1234
 
 
-class ModelError(ValueError):
-    """The model ran, but it cannot be sampled."""
-
-
 @dataclass
 class Sites:
-    model: Callable[[], Any]  # bound to its arguments
+    model: Model
     shapes: dict[str, Shape] = field(default_factory=dict)  # of every value
     axis_names: AxisNames = field(default_factory=dict)
     latent: dict[str, Shape] = field(default_factory=dict)  # unconstrained shapes
     unbounded: set[str] = field(default_factory=set)
+    angles: set[str] = field(default_factory=set)  # unwrapped by `CircularReparam`
     discrete: list[str] = field(default_factory=list)
-    deterministic: list[str] = field(default_factory=list)
-    observed: dict[str, Any] = field(default_factory=dict)
-    event_ndims: dict[str, int] = field(default_factory=dict)
-    masked_logprobs: dict[str, Any] = field(default_factory=dict)
+    scanned: set[str] = field(default_factory=set)  # of the discrete sites
+    deterministic: list[str] = field(default_factory=list)  # a pytree's leaves singly
+    not_numbers: list[str] = field(default_factory=list)  # deterministic, too
+    # Entries that are computed from latent sites are no data, and are NaN here.
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+    batch_shapes: dict[str, Shape] = field(default_factory=dict)  # of observed sites
+    # Of observed sites, in their batch shapes, unless latent sites decide the mask.
+    masks: dict[str, np.ndarray] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)  # params and mutables
-    params: list[str] = field(default_factory=list)
+    fixed_params: list[str] = field(default_factory=list)
     subsampled: dict[str, tuple[int, int]] = field(default_factory=dict)  # size, batch
     has_subsampled_latent: bool = False
     plate_nesting: int = 0
 
+    def placeholders(self, name: str, shape: Shape) -> np.ndarray:
+        """Which entries of a latent site stand where ``obs_mask`` has data.
 
-class FullData(Messenger):
-    """Give subsampled plates all their rows, and note their sizes."""
-
-    def __init__(self, fn: Any = None) -> None:
-        self.subsampled: dict[str, tuple[int, int]] = {}
-        super().__init__(fn)
-
-    def process_message(self, msg: Site) -> None:
-        if msg["type"] == "plate" and msg["value"] is None:
-            self.subsampled[msg["name"]] = size, _ = msg["args"]
-            msg["args"], msg["value"] = (size, None), jnp.arange(size)
-
-
-def first_that_traces(
-    fn: Callable[[Callable[[], Any]], Any], model: Any, args: Any, kwargs: Any
-) -> Any:
-    """``fn(bound model)``, for the first form of the arguments that the model takes."""
-    errors = []
-    for bound in bindings(model, args, kwargs):
-        try:
-            return fn(bound)
-        except ModelError:
-            raise
-        except Exception as error:
-            errors.append(error)
-    raise errors[0]
+        That makes a latent twin of the whole site. Its entries at the observed places
+        have no density and no effect: sampling them would never settle.
+        """
+        twin = name.removesuffix("_unobserved") + "_observed"
+        if not name.endswith("_unobserved") or twin not in self.masks:
+            return np.zeros(shape, bool)
+        mask = self.masks[twin]
+        event_axes = (1,) * (len(shape) - mask.ndim)
+        return np.broadcast_to(mask.reshape(mask.shape + event_axes), shape)
 
 
-def inspect(model: Callable[[], Any]) -> Sites:
+class _Values(NamedTuple):
+    """By site. Those that the model computes with JAX are known only once it is run."""
+
+    observed: dict[str, Any]
+    masks: dict[str, Any]
+    constants: dict[str, Any]
+
+
+def inspect(model: Model) -> Sites:
     sites, full_data = Sites(model), FullData(model)
     sites.subsampled = full_data.subsampled
-    holders = sites.observed, sites.masked_logprobs, sites.constants
+    values = _Values(sites.observed, sites.masks, sites.constants)
 
-    def run() -> list[dict[str, Any]]:
-        generic = handlers.substitute(full_data, substitute_fn=_generic_value)
-        for site in handlers.trace(handlers.seed(generic, 0)).get_trace().values():
-            _record(sites, site)
-        return [{k: v for k, v in held.items() if _is_pending(v)} for held in holders]
+    def run(fill: Array, seed: Array) -> _Values:
+        filled = handlers.substitute(full_data, substitute_fn=partial(_filler, fill))
+        trace = handlers.trace(handlers.seed(filled, seed)).get_trace()
+        for site in trace.values():
+            _record(sites, site, trace)
+        return _Values(*map(_traced_only, values))
 
-    program = Program(run)
-    if any(program.shapes):
-        for held, computed in zip(
-            holders, jax.jit(program.call)(program.data), strict=True
-        ):
-            held.update(computed)
+    generic = np.asarray(GENERIC_VALUE, jnp.result_type(float)), np.zeros((), np.int32)
+    program = Program(run, *generic)
     if not sites.latent:
         raise ModelError(
             "The model has no continuous latent site, so there is nothing to sample. "
             "Give it a parameter with `numpyro.sample(name, prior)`, without `obs=`."
         )
+    if any(program.shapes):
+        _evaluate(values, program, *generic)
     sites.observed = {name: np.asarray(value) for name, value in sites.observed.items()}
-    for name in sites.observed:
-        _check_observed(sites, name)
     return sites
 
 
-def is_observation(site: Site) -> bool:
-    """Factors are observed sites too, but they hold no data."""
-    return (
-        site["type"] == "sample"
-        and site["is_observed"]
-        and not has_layer(site["fn"], dist.Unit)
-    )
+def _traced_only(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in values.items()
+        if any(map(is_traced, jax.tree.leaves(value)))
+    }
 
 
-def has_layer(distribution: Any, kind: type) -> bool:
-    """Whether a distribution is, or wraps, one of this kind."""
-    inner = getattr(distribution, "base_dist", None)
-    return isinstance(distribution, kind) or (
-        inner is not None and has_layer(inner, kind)
-    )
+def _evaluate(
+    values: _Values, program: Program, fill: np.ndarray, seed: np.ndarray
+) -> None:
+    """Put numbers in place of the traced values, as far as they are the data's own."""
+    run = partial(jax.jit(program.call), program.data)
+    computed, is_latent = run(fill, seed), program.depends_on_arguments(fill, seed)
+    values.constants.update(computed.constants)
+    for name, mask in computed.masks.items():
+        values.masks[name] = np.asarray(mask)
+        if is_latent.masks[name]:
+            del values.masks[name]
+    values.observed.update(computed.observed)
+    if any(is_latent.observed.values()):
+        # NaN spreads to the entries that latent sites flow into.
+        for name, other in run(np.full_like(fill, np.nan), seed).observed.items():
+            if not np.array_equal(other, value := np.asarray(computed.observed[name])):
+                values.observed[name] = np.where(value == other, value, np.nan)
 
 
-def axis_names(site: Site, shape: Shape) -> list[str | None]:
-    """Name each axis after the plate that it runs along."""
-    frames = [frame for frame in site["cond_indep_stack"] if frame.dim is not None]
-    # A deterministic site does not say how many event axes it has: take the fewest.
-    is_sample = site["type"] == "sample"
-    for event_ndim in [site["fn"].event_dim] if is_sample else range(len(shape)):
-        names: list[str | None] = [None] * len(shape)
-        for frame in frames:
-            axis = len(shape) + frame.dim - event_ndim
-            if axis >= 0 and shape[axis] == frame.size:
-                names[axis] = frame.name
-        if any(names):
-            return names
-    return [None] * len(shape)
-
-
-def full_shape(site: Site) -> Shape:
-    """An observation may be broadcast against its distribution, or the reverse."""
-    return jnp.broadcast_shapes(jnp.shape(site["value"]), site["fn"].shape())
-
-
-def _is_pending(value: Any) -> bool:
-    return any(map(is_traced, jax.tree.leaves(value)))
-
-
-def _generic_value(site: Site) -> Any:
+def _filler(fill: Array, site: Site) -> Array | None:
     if site["type"] != "sample" or site["value"] is not None:
         return None
     distribution = site["fn"]
@@ -157,7 +133,7 @@ def _generic_value(site: Site) -> Any:
         return None
     transform = _transform(site)
     shape = site["kwargs"].get("sample_shape", ()) + distribution.shape()
-    return transform(jnp.full(transform.inverse_shape(shape), GENERIC_VALUE, float))
+    return transform(jnp.full(transform.inverse_shape(shape), fill))
 
 
 def _transform(site: Site) -> Any:
@@ -171,36 +147,66 @@ def _transform(site: Site) -> Any:
         ) from None
 
 
-def _record(sites: Sites, site: Site) -> None:
-    name, value = site["name"], site["value"]
+def _record(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
+    name = site["name"]
     if site["type"] in ("param", "mutable"):
-        sites.constants[name] = value
-        sites.params += [name] * (site["type"] == "param")
-    elif site["type"] == "deterministic" and jax.tree_util.all_leaves([value]):
-        sites.deterministic.append(name)
-        _record_shape(sites, site, jnp.shape(value))
+        sites.constants[name] = site["value"]
+        if _is_fixed_param(site, trace):
+            sites.fixed_params.append(name)
+    elif site["type"] == "deterministic":
+        _record_deterministic(sites, site, trace)
     elif site["type"] == "sample":
-        dims = [frame.dim or 0 for frame in site["cond_indep_stack"]]
+        dims = [frame.dim for frame in messages.plate_frames(site)]
         sites.plate_nesting = max(sites.plate_nesting, -min(dims, default=0))
         if not site["is_observed"]:
-            _record_latent(sites, site)
-        elif is_observation(site):
-            _record_shape(sites, site, full_shape(site))
-            sites.observed[name] = value
-            sites.event_ndims[name] = site["fn"].event_dim
-            if has_layer(site["fn"], dist.MaskedDistribution):
-                sites.masked_logprobs[name] = site["fn"].log_prob(value)
+            _record_latent(sites, site, trace)
+        elif messages.is_observation(site):
+            _record_observed(sites, site)
 
 
-def _record_shape(sites: Sites, site: Site, shape: Shape) -> None:
-    sites.shapes[site["name"]] = shape
-    sites.axis_names[site["name"]] = axis_names(site, shape)
+def _is_fixed_param(site: Site, trace: dict[str, Site]) -> bool:
+    """Whether the model holds a value that the user may expect to have inferred."""
+    # A random module empties its param of the weights that have priors.
+    has_values = site["type"] == "param" and bool(jax.tree.leaves(site["value"]))
+    # `LocScaleReparam`'s centredness does not change the posterior.
+    stem = site["name"].removesuffix("_centered")
+    return has_values and not (stem != site["name"] and f"{stem}_decentered" in trace)
 
 
-def _record_latent(sites: Sites, site: Site) -> None:
+def _record_shape(sites: Sites, name: str, site: Site, shape: Shape) -> None:
+    sites.shapes[name] = shape
+    sites.axis_names[name] = messages.axis_names(site, shape)
+
+
+def _record_deterministic(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
+    for name, leaf in messages.named_leaves(site).items():
+        if name != site["name"] and name in trace:
+            raise ModelError(
+                f"A leaf of the deterministic site {site['name']!r} would be stored as "
+                f"{name!r}, which is another site's name. Rename one of them."
+            )
+        if (array := messages.as_numbers(leaf)) is None:
+            sites.not_numbers.append(name)
+        else:
+            sites.deterministic.append(name)
+            _record_shape(sites, name, site, array.shape)
+
+
+def _record_observed(sites: Sites, site: Site) -> None:
+    name = site["name"]
+    _record_shape(sites, name, site, messages.full_shape(site))
+    sites.batch_shapes[name] = messages.batch_shape(site)
+    value = site["value"]
+    sites.observed[name] = value if is_traced(value) else np.array(value)
+    if messages.has_layer(site["fn"], dist.MaskedDistribution):
+        sites.masks[name] = messages.mask_of(site)  # type: ignore[assignment]
+
+
+def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
     name, distribution = site["name"], site["fn"]
     if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
         sites.has_subsampled_latent = True
+    _record_shape(sites, name, site, jnp.shape(site["value"]))
     if distribution.support.is_discrete:
         if not distribution.has_enumerate_support:
             raise ModelError(
@@ -209,23 +215,25 @@ def _record_latent(sites: Sites, site: Site) -> None:
                 "None?). If it is latent, sum it out by hand or make it continuous."
             )
         sites.discrete.append(name)
+        if messages.is_in_scan(site):
+            sites.scanned.add(name)
         return
     transform = _transform(site)
-    _record_shape(sites, site, jnp.shape(site["value"]))
     sites.latent[name] = tuple(transform.inverse_shape(sites.shapes[name]))
     while hasattr(transform, "base_transform"):
         transform = transform.base_transform
-    if isinstance(transform, IdentityTransform):
+    if _is_unwrapped_angle(site, trace):
+        sites.angles.add(name)
+    elif isinstance(transform, IdentityTransform):
         sites.unbounded.add(name)
 
 
-def _check_observed(sites: Sites, name: str) -> None:
-    faults = ~np.isfinite(sites.observed[name].astype(float))
-    if name in sites.masked_logprobs:
-        faults = faults.any() & ~np.isfinite(sites.masked_logprobs[name])
-    if faults.any():
-        raise ModelError(
-            f"The observed site {name!r} holds NaN or infinity, first at index "
-            f"{np.argwhere(faults)[0].tolist()}. Drop those rows, or mask them with "
-            "`numpyro.handlers.mask`."
-        )
+def _is_unwrapped_angle(site: Site, trace: dict[str, Site]) -> bool:
+    """``CircularReparam`` turns a site into three, by these names."""
+    stem = site["name"].removesuffix("_unwrapped")
+    return (
+        stem != site["name"]
+        and messages.has_layer(site["fn"], dist.ImproperUniform)
+        and stem in trace
+        and f"{stem}_factor" in trace
+    )

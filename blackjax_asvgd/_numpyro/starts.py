@@ -15,7 +15,8 @@ from numpyro.infer import init_to_uniform
 from blackjax_asvgd._engine.executor import Batched
 from blackjax_asvgd._engine.program import Program
 from blackjax_asvgd._numpyro.density import FlatModel
-from blackjax_asvgd._numpyro.sites import Site
+from blackjax_asvgd._numpyro.messages import Site
+from blackjax_asvgd._problem import find_name
 
 _NUM_POINTS = 16
 
@@ -35,6 +36,7 @@ def read_starts(
         )
     strategy = strategy if isinstance(strategy, partial) else strategy()
     values = {**strategy.keywords.get("values", {}), **(values or {})}
+    values = {find_name(name, flat.sites.shapes): values[name] for name in values}
     clouds, count = _broadcast(flat, values)
 
     def unconstrain(key: Array, given: dict[str, Array]) -> Array:
@@ -65,8 +67,10 @@ def read_starts(
 
 def _inverse(site: Site) -> Array:
     support, value = site["fn"].support, site["value"]
-    inside = jnp.all(support(value))
-    return jnp.where(inside, biject_to(support).inv(value), jnp.nan)
+    free = biject_to(support).inv(value)
+    inside = jnp.asarray(support(value))
+    event_axes = (1,) * (jnp.ndim(free) - inside.ndim)
+    return jnp.where(inside.reshape(inside.shape + event_axes), free, jnp.nan)
 
 
 def _broadcast(
