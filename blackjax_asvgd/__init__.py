@@ -1,13 +1,17 @@
 """Accelerated Stein variational gradient descent for BlackJAX, NumPyro and ArviZ."""
 
-from blackjax_asvgd import adaptation, damping, kernels, plots
-from blackjax_asvgd._algorithm import asvgd
-from blackjax_asvgd._compare import compare
-from blackjax_asvgd._discrepancy import kernel_stein_discrepancy
-from blackjax_asvgd._engine.verdict import ConvergenceWarning
-from blackjax_asvgd._predictive import add_posterior_predictive, add_prior_predictive
-from blackjax_asvgd._sample import sample, sample_logdensity
-from blackjax_asvgd._step import ASVGDInfo, ASVGDState
+from blackjax_asvgd import _old_names, adaptation, damping, kernels, plots
+from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState, asvgd
+from blackjax_asvgd._api import (
+    add_posterior_predictive,
+    add_prior_predictive,
+    compare,
+    sample,
+    sample_logdensity,
+)
+from blackjax_asvgd._checks import ConvergenceWarning, kernel_stein_discrepancy
+
+_old_names.register()
 
 __all__ = [
     "ASVGDInfo",

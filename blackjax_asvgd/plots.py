@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from blackjax_asvgd import _arviz
+from blackjax_asvgd._result import Result, groups_of
 
 __all__ = ["plot_convergence", "plot_paths", "plot_run"]
 
@@ -112,7 +112,7 @@ def plot_convergence(
     return ax
 
 
-def plot_run(idata: _arviz.Result, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
+def plot_run(idata: Result, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """A run's own trace, with a line for each chain.
 
     For ASVGD the panels are the force, the step size and the share of particles that
@@ -150,15 +150,15 @@ def _new_axes() -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def _group(idata: _arviz.Result, name: str, remedy: str) -> Any:
-    groups = _arviz.groups_of(idata)
+def _group(idata: Result, name: str, remedy: str) -> Any:
+    groups = groups_of(idata)
     if name not in groups:
         raise ValueError(f"The result has no group {name!r}. {remedy}")
     return groups[name]
 
 
 def _recorded_paths(
-    idata: _arviz.Result, variables: Sequence[str] | None
+    idata: Result, variables: Sequence[str] | None
 ) -> tuple[list[str], np.ndarray]:
     """Two coordinates of all chains, ending at the draws that were returned."""
     columns = {}

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from blackjax.sgmcmc import diffusions
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 from blackjax_asvgd import asvgd, damping, kernels
+from blackjax_asvgd._recipe import ula_step, uld_step
+from blackjax_asvgd._run import Cloud
 
 STEP_SIZE = SIGMA = EPSILON = 0.1
 BILINEAR_STEP_SIZE = 0.01
@@ -91,19 +92,22 @@ def _mala(experiment, x, step_size):
     return jax.vmap(mala.init)(x), step
 
 
+def _evaluator(experiment):
+    batched = jax.vmap(jax.value_and_grad(experiment.logdensity))
+    return lambda x: Cloud(x, *batched(x))
+
+
 def _ula(experiment, x, step_size):
-    gradient = jax.vmap(jax.grad(experiment.logdensity))
-    diffuse = diffusions.overdamped_langevin()
-    return (x,), lambda key, s: (diffuse(key, s[0], gradient(s[0]), step_size),)
+    evaluate = _evaluator(experiment)
+    return evaluate(x), lambda key, cloud: ula_step(key, cloud, evaluate, step_size)
 
 
 def _uld(experiment, x, step_size):
-    gradient = jax.vmap(jax.grad(experiment.logdensity))
-    diffuse = diffusions.sghmc(alpha=1.0)
+    evaluate = _evaluator(experiment)
 
     def step(key, state):
-        ahead = state[0] + step_size * state[1]
-        return diffuse(key, *state, gradient(ahead), step_size)
+        cloud, momentum = uld_step(key, *state, evaluate, step_size)
+        return cloud.position, momentum
 
     return (x, jnp.zeros_like(x)), step
 

@@ -1,3 +1,4 @@
+import os
 import warnings
 from functools import partial
 from pathlib import Path
@@ -9,10 +10,17 @@ import blackjax_asvgd
 from blackjax_asvgd import ConvergenceWarning
 
 ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
 POSTERIORDB = ROOT.parent / "shared" / "data" / "posteriordb"
 needs_posteriordb = pytest.mark.skipif(
     not POSTERIORDB.is_dir(), reason="needs posteriordb in ../shared/data/posteriordb"
 )
+
+# For the scripts that tests run in processes of their own.
+SCRIPT_ENV = {
+    **os.environ,
+    "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+}
 
 sample = partial(blackjax_asvgd.sample, progress_bar=False)
 sample_logdensity = partial(blackjax_asvgd.sample_logdensity, progress_bar=False)

@@ -1,6 +1,5 @@
 """The manual's code runs, and what it says of the package's shape is true."""
 
-import ast
 import os
 import re
 import subprocess
@@ -14,7 +13,6 @@ from helpers import ROOT
 import blackjax_asvgd
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGE = ROOT / "blackjax_asvgd"
 
 
 def code_blocks(page):
@@ -71,25 +69,3 @@ def test_the_reference_has_every_public_name():
         members = getattr(getattr(blackjax_asvgd, name), "__all__", None)
         for label in [f"{name}.{member}" for member in members] if members else [name]:
             assert f"`{label}" in reference
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-def test_imports_run_one_way():
-    mathematics = (
-        "_checks _cloud _blocks _gram kernels damping _forces _step _algorithm"
-    )
-    layers = dict.fromkeys(mathematics.split(), 0) | {"adaptation": 1, "_engine": 2}
-    owners = {"numpyro": "_numpyro", "arviz": "_arviz", "matplotlib": "plots"}
-    for path in PACKAGE.rglob("*.py"):
-        module = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for library, *rest in imports(path):
-            assert owners.get(library, module) == module, path
-            if library == "blackjax_asvgd":
-                assert layers.get(rest[0], 3) <= layers.get(module, 3), path

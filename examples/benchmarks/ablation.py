@@ -10,7 +10,8 @@ import numpy as np
 from tables import print_table
 
 from blackjax_asvgd import asvgd, damping, kernels
-from blackjax_asvgd._engine import flow, sampler
+from blackjax_asvgd._recipe.moves import flow
+from blackjax_asvgd._recipe.stages import polish
 
 NO_MOMENTUM = {"damping": damping.constant(0.0)}
 # Changes to the arguments of `asvgd.build_kernel`, and options of `sample`.
@@ -20,7 +21,7 @@ VARIANTS = {
     "no momentum": (NO_MOMENTUM, {}),
     "with the speed restart": ({"damping": damping.restart()}, {}),
     "no bilinear part": ({}, {}),
-    "refresh alone": ({}, {}),
+    "no polish": ({}, {}),
     "no refresh": ({}, {"refresh": False}),
     "no refresh, no momentum": (NO_MOMENTUM, {"refresh": False}),
 }
@@ -33,8 +34,8 @@ def patched(variant):
     )
     if variant == "no bilinear part":
         flow.default_kernel = lambda _, size: kernels.gaussian((size / 2) ** 0.5)
-    if variant == "refresh alone":
-        sampler._STEPS_PER_ROUND = sampler._POLISH_STEPS = 0
+    if variant == "no polish":
+        polish._STEPS = 0
     return accuracy.ours(log_likelihood=False, **options)
 
 

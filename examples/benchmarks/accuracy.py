@@ -11,7 +11,6 @@ import warnings
 
 import jax
 import numpy as np
-import numpyro
 import posteriors
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
@@ -44,7 +43,6 @@ class CountingNUTS(NUTS):
 
 def nuts():
     """NumPyro's defaults, with 4 parallel chains of 1,000 + 1,000."""
-    numpyro.set_host_device_count(4)
 
     def fit(seed, model, data):
         sizes = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
@@ -128,7 +126,9 @@ def run_child(args, fit):
 def start_child(script, args, method, names, num_seeds):
     options = ["--methods", method, "--seeds", num_seeds, "--posteriors", *names]
     options += ["--float32"] * args.float32
-    return in_fresh_process(script, args.posteriordb, "--child", *options)
+    # NUTS runs its chains in parallel, on a device each.
+    env = {"JAX_NUM_CPU_DEVICES": "4"} if method == "nuts" else {}
+    return in_fresh_process(script, args.posteriordb, "--child", *options, **env)
 
 
 def main():

@@ -14,6 +14,8 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from blackjax_asvgd._checks import Summary, worst_errors
+
 
 def flat(name, support=constraints.real, shape=()):
     return numpyro.sample(name, dist.ImproperUniform(support, (), shape))
@@ -188,9 +190,8 @@ def load(name, posteriordb):
 
 
 def summarise(draws):
-    draws = np.asarray(draws, float)
-    low, high = np.quantile(draws, [0.05, 0.95])
-    return {"mean": draws.mean(), "sd": draws.std(), "q05": low, "q95": high}
+    summary = Summary.of(np.ravel(draws).astype(float))
+    return summary._asdict()
 
 
 def errors(draws, reference):
@@ -198,11 +199,11 @@ def errors(draws, reference):
 
     ``draws[site]`` has a chain and a draw axis first.
     """
-    rows = []
-    for label, truth in reference.items():
+    columns = []
+    for label in reference:
         site, _, index = label.rstrip("]").partition("[")
-        values = np.asarray(draws[site])
-        found = summarise(values[..., int(index) - 1] if index else values)
-        gap = {key: abs(found[key] - truth[key]) / truth["sd"] for key in found}
-        rows.append([gap["mean"], gap["sd"], np.maximum(gap["q05"], gap["q95"])])
-    return np.max(rows, axis=0)
+        values = np.asarray(draws[site], float)
+        columns.append(np.ravel(values[..., int(index) - 1] if index else values))
+    truth = [[row[field] for row in reference.values()] for field in Summary._fields]
+    found = Summary.of(np.column_stack(columns))
+    return np.array(worst_errors(found, Summary(*np.array(truth))))

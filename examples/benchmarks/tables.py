@@ -1,6 +1,7 @@
 """What the benchmarks share: Markdown tables, and measuring in a fresh process."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -13,10 +14,12 @@ def print_table(title, rows):
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def in_fresh_process(script, *args):
+def in_fresh_process(script, *args, **env):
     """Run a script, and read the JSON on the last line that it prints."""
     command = [sys.executable, script, *map(str, args)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | env
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -1,0 +1,27 @@
+"""The paper's algorithm. Its five steps are in ``step.py``."""
+
+from blackjax_asvgd._algorithm.damping import Damping, constant, restart
+from blackjax_asvgd._algorithm.interface import asvgd, with_gradient
+from blackjax_asvgd._algorithm.kernels import (
+    Kernel,
+    bilinear,
+    gaussian,
+    inverse_multiquadric,
+    weighted_sum,
+)
+from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState
+
+__all__ = [
+    "ASVGDInfo",
+    "ASVGDState",
+    "Damping",
+    "Kernel",
+    "asvgd",
+    "bilinear",
+    "constant",
+    "gaussian",
+    "inverse_multiquadric",
+    "restart",
+    "weighted_sum",
+    "with_gradient",
+]

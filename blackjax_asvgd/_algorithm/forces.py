@@ -1,0 +1,92 @@
+"""The terms of the momentum update, for any kernel. All arrays are N x d."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.sparse.linalg import cg
+
+from blackjax_asvgd._algorithm.kernels import Kernel
+from blackjax_asvgd._basics import map_blocks
+
+_MAX_SOLVER_ITERATIONS = 1000
+# V enters only Q and the restart, so these do not move the fixed point.
+_SOLVER_TOLERANCE_64, _SOLVER_TOLERANCE_32 = 1e-11, 1e-3
+BLOCK_ROWS = 256
+
+
+def most_stored_particles(dimension: int) -> int:
+    """In few dimensions, building a block again costs about as much as fetching it."""
+    return 1024 if dimension <= 32 else 4096
+
+
+class Forces:
+    """The kernel matrix is built once or, if large, in blocks as it is used."""
+
+    def __init__(
+        self, kernel: Kernel, cloud: Array, unravel: Callable[[Array], Any]
+    ) -> None:
+        self._cloud, (self._count, dimension) = cloud, cloud.shape
+        self._gram_of = kernel.bind(cloud, unravel)
+        low_rank = kernel.rank(dimension) < math.inf
+        whole = low_rank or self._count <= most_stored_particles(dimension)
+        self._stored = self._gram_of(cloud) if whole else None
+
+    def solve(self, momenta: Array, eps: Array, guess: Array) -> Array:
+        """V = N (K + N eps I)^-1 Y, by conjugate gradients.
+
+        The solve is scaled to |Y| = 1, so that it neither underflows nor chases an
+        unreachable tolerance as the cloud comes to rest. ``guess`` is scaled likewise.
+        """
+        size, is_double = jnp.linalg.norm(momenta), momenta.dtype == jnp.float64
+        tolerance = _SOLVER_TOLERANCE_64 if is_double else _SOLVER_TOLERANCE_32
+        unit_dual, _ = cg(
+            lambda v: self._by_rows(lambda gram: gram.apply(v)) / self._count + eps * v,
+            momenta / jnp.where(size > 0, size, 1),
+            jnp.where(size > 0, guess, 0),
+            tol=tolerance,
+            maxiter=_MAX_SOLVER_ITERATIONS,
+        )
+        return size * unit_dual
+
+    def without_convection(self, gradients: Array, dual: Array) -> tuple[Array, Array]:
+        """phi = (K G + sum_j grad_2 k(x_i, x_j)) / N, and sum(V * phi)."""
+        phi = self._by_rows(lambda gram: gram.stein(gradients)) / self._count
+        return phi, jnp.sum(dual * phi)
+
+    def with_convection(
+        self, gradients: Array, dual: Array, velocity: Array
+    ) -> tuple[Array, Array]:
+        """phi + Q, where Q is the double integral of Lemma 1, and sum(V * phi).
+
+        With V and U = K V / N, summing over the lemma's z first leaves single sums:
+        N Q_i = sum_j (U_i . V_j) grad_1 k(x_i, x_j) + (U_j . V_j) grad_2 k(x_i, x_j)
+                - k(x_i, x_j) B_j,  where N B_j = sum_l (V_j . V_l) grad_1 k(x_j, x_l).
+        The last term shares its product with phi, as K (G - B).
+        """
+        weights = jnp.sum(velocity * dual, axis=1)
+        zeros = jnp.zeros_like(weights)
+        b = (
+            self._by_rows(lambda gram, v: gram.slopes(v, dual, zeros), dual)
+            / self._count
+        )
+        shifted = gradients - b
+        stein, rest = self._by_rows(
+            lambda gram, u: (gram.stein(shifted), gram.slopes(u, dual, weights)),
+            velocity,
+        )
+        # sum(V * K B) / N = sum(U * B) puts B back.
+        alignment = jnp.sum(dual * stein / self._count + velocity * b)
+        return (stein + rest) / self._count, alignment
+
+    def _by_rows(self, fn: Callable[..., Any], *arrays: Array) -> Any:
+        if self._stored is not None:
+            return fn(self._stored, *arrays)
+        return map_blocks(
+            lambda rows, *block: fn(self._gram_of(rows), *block),
+            BLOCK_ROWS,
+            self._cloud,
+            *arrays,
+        )

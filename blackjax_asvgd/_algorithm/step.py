@@ -1,0 +1,132 @@
+"""One step of accelerated Stein variational gradient descent."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from blackjax_asvgd._algorithm.damping import Damping
+from blackjax_asvgd._algorithm.forces import Forces
+from blackjax_asvgd._algorithm.kernels import Kernel
+from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState
+from blackjax_asvgd._basics import flatten, is_traced, is_zero, unraveller
+
+# A cloud to its log densities and their gradients.
+Evaluate = Callable[[Any], tuple[Array, Any]]
+
+
+def step(
+    state: ASVGDState,
+    evaluate: Evaluate,
+    step_size: ArrayLike,
+    kernel: Kernel,
+    regularization: ArrayLike,
+    damping: Damping,
+    convection: bool,
+) -> tuple[ASVGDState, ASVGDInfo]:
+    """The five steps. X and Y are positions and momenta, K the kernel matrix."""
+    dtype, unravel = state.speeds.dtype, unraveller(state.particles)
+    h, eps = jnp.sqrt(jnp.asarray(step_size, dtype)), jnp.asarray(regularization, dtype)
+
+    # 1. X <- X + h Y, with the gradients G and the kernel there.
+    moved = _move(state, evaluate, h)
+    _check_rank(kernel.rank(moved.cloud.shape[1]), len(moved.cloud), regularization)
+    forces = Forces(kernel, moved.cloud, unravel)
+
+    # 2. V = N (K + N eps I)^-1 Y
+    dual = forces.solve(moved.momenta, eps, _unit_dual(state))
+
+    # 3. SVGD's direction phi, and the convection Q.
+    if convection:
+        velocity = moved.momenta - eps * dual  # K V / N, by the definition of V
+        force, alignment = forces.with_convection(moved.gradients, dual, velocity)
+    else:
+        force, alignment = forces.without_convection(moved.gradients, dual)
+
+    # 4. The damping alpha, from the restarts.
+    slowed = moved.speeds < state.speeds
+    decision = damping.decide(state.restart_counts, slowed, alignment)
+
+    # 5. Y <- alpha Y + h (phi + Q)
+    momenta = decision.alpha[:, None] * moved.momenta + h * force
+
+    force_sizes = jnp.sum(force**2, axis=1)
+    overflowed = ~jnp.isfinite(force_sizes)
+    new_state = ASVGDState(
+        particles=jax.vmap(unravel)(moved.cloud),
+        momenta=jax.vmap(unravel)(jnp.where(overflowed[:, None], 0, momenta)),
+        restart_counts=decision.restart_counts,
+        speeds=moved.speeds,
+        dual_momenta=dual,
+        force=force,
+        logdensity=moved.logdensity,
+        logdensity_grad=moved.gradients,
+    )
+    info = ASVGDInfo(
+        logdensity=moved.logdensity,
+        force_norm=jnp.sqrt(force_sizes.mean()),
+        speed_restarts=decision.speed_restarts,
+        gradient_restart=decision.gradient_restart,
+        nonfinite=moved.failed | overflowed,
+    )
+    return new_state, info
+
+
+class _Moved(NamedTuple):
+    cloud: Array  # (N, d)
+    momenta: Array  # (N, d)
+    speeds: Array  # (N,)
+    logdensity: Array  # (N,)
+    gradients: Array  # (N, d)
+    failed: Array  # (N,), bool
+
+
+def _move(state: ASVGDState, evaluate: Evaluate, h: Array) -> _Moved:
+    start, momenta = flatten(state.particles), flatten(state.momenta)
+    cloud = start + h * momenta
+    logdensity, gradients = evaluate(jax.vmap(unraveller(state.particles))(cloud))
+    logdensity, gradients = logdensity.astype(cloud.dtype), flatten(gradients)
+
+    # The kernel would spread one NaN to all particles. So a particle that meets one
+    # is held back, unless it came from no better place: then it drifts with the rest.
+    speeds = jnp.linalg.norm(momenta, axis=1)
+    runaway = ~jnp.isfinite(speeds)
+    failed = runaway | ~(jnp.isfinite(logdensity) & jnp.isfinite(gradients.sum(axis=1)))
+    held = runaway | (failed & jnp.isfinite(state.logdensity))
+    return _Moved(
+        cloud=jnp.where(held[:, None], start, cloud),
+        momenta=jnp.where(failed[:, None], 0, momenta),
+        speeds=jnp.where(failed, 0, speeds),
+        logdensity=jnp.where(failed, state.logdensity, logdensity),
+        gradients=jnp.where(failed[:, None], state.logdensity_grad, gradients),
+        failed=failed,
+    )
+
+
+def _unit_dual(state: ASVGDState) -> Array:
+    """The last V, scaled to |Y| = 1, for the solve to start from."""
+    scaled = state.dual_momenta / jnp.linalg.norm(state.speeds)
+    return jnp.nan_to_num(scaled, posinf=0, neginf=0)
+
+
+def check_invertible(kernel: Kernel, regularization: Any, particles: Any) -> None:
+    """Without regularisation, look at the first cloud's actual kernel matrix too."""
+    cloud = flatten(particles)
+    rank = kernel.rank(cloud.shape[1])
+    if is_zero(regularization) and not is_traced(cloud):
+        gram = kernel.bind(cloud, unraveller(particles))(cloud)
+        matrix = gram.apply(jnp.eye(len(cloud), dtype=cloud.dtype))
+        rank = min(rank, int(jnp.linalg.matrix_rank(matrix)))
+    _check_rank(rank, len(cloud), regularization)
+
+
+def _check_rank(rank: float, num_particles: int, regularization: Any) -> None:
+    if is_zero(regularization) and rank < num_particles:
+        raise ValueError(
+            "`regularization` is 0, but this kernel's matrix is singular: its rank is "
+            f"at most {rank}, with {num_particles} particles. Pass a positive "
+            "`regularization`, for example 0.1."
+        )

@@ -1,0 +1,17 @@
+"""The public calls, which put the other packages together."""
+
+from blackjax_asvgd._api.compare import Report, compare
+from blackjax_asvgd._api.predictive import (
+    add_posterior_predictive,
+    add_prior_predictive,
+)
+from blackjax_asvgd._api.sample import sample, sample_logdensity
+
+__all__ = [
+    "Report",
+    "add_posterior_predictive",
+    "add_prior_predictive",
+    "compare",
+    "sample",
+    "sample_logdensity",
+]

@@ -1,0 +1,58 @@
+"""One method on one problem, from checks to an ArviZ result."""
+
+from dataclasses import replace
+
+from blackjax_asvgd._api.memory import check_fits
+from blackjax_asvgd._api.options import Options
+from blackjax_asvgd._checks import interrupted
+from blackjax_asvgd._frontends import Problem
+from blackjax_asvgd._recipe import Recipe
+from blackjax_asvgd._result import Groups, Result, assemble, checked_labels
+from blackjax_asvgd._run import Checkpoint, Method, Run, Settings, run_to_end
+
+
+class Fit:
+    """Building one checks the sizes and labels, and starts the compiling."""
+
+    def __init__(self, problem: Problem, settings: Settings, options: Options) -> None:
+        target, mesh = problem.target, options.get("mesh")
+        labels = checked_labels(problem, options.get("dims"), options.get("coords"))
+        self._checkpoint = self._saved = None
+        if (path := options.get("checkpoint")) is not None:
+            defaults = [] if options.get("num_particles") else ["num_particles"]
+            self._checkpoint = Checkpoint(path, target, settings, defaults)
+            self._saved, settings = self._checkpoint.saved, self._checkpoint.settings
+        check_fits(problem, settings)
+        self._settings, self._progress_bar = settings, options.get("progress_bar", True)
+        self._recipe = Recipe(target, settings, mesh)
+        self._groups = Groups(problem, labels, settings.num_particles)
+        self.density = self._recipe.density
+        self.notes: list[str] = []  # on what the result lacks
+
+    def wait_for_compiler(self) -> None:
+        self._recipe.wait_for_compiler()
+        self._groups.wait_for_compiler()
+
+    def run(self) -> Run:
+        """A new run, or the saved one from where it stopped."""
+        recipe, checkpoint, saved = self._recipe, self._checkpoint, self._saved
+        if checkpoint is not None:
+            checkpoint.attach(self.density)
+        if checkpoint is None or saved is None:
+            return self._to_end(recipe.method, Run(), checkpoint)
+        if saved.run.verdict is not None:
+            return saved.run
+        if saved.is_finished:  # by a release that did not store its verdict
+            reviewed = self._to_end(recipe.review, saved.run, None)
+            return replace(saved.run, verdict=reviewed.verdict)
+        # The states of another release's recipe are of no use, but its particles are.
+        run = checkpoint.resume(recipe.method) or saved.run
+        return self._to_end(recipe.method, run, checkpoint)
+
+    def result(self, run: Run) -> Result:
+        verdict = run.verdict or interrupted(run.num_steps)
+        result, self.notes = assemble(self._groups, run, verdict, self._settings)
+        return result
+
+    def _to_end(self, method: Method, run: Run, checkpoint: Checkpoint | None) -> Run:
+        return run_to_end(method, run, self._settings, self._progress_bar, checkpoint)

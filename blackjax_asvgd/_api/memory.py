@@ -1,0 +1,47 @@
+"""Refusing a run that cannot fit in memory, before it starts."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from blackjax_asvgd._frontends import Problem
+from blackjax_asvgd._run import Settings
+
+# Double-precision copies of the cloud that the probe and the start hold at their peak.
+_COPIES_OF_THE_CLOUD = 40
+
+
+def check_fits(problem: Problem, settings: Settings) -> None:
+    target = problem.target
+    num_draws, dimension = (
+        settings.num_chains * settings.num_particles,
+        len(target.centre),
+    )
+    copies = _COPIES_OF_THE_CLOUD
+    if settings.record_every and settings.num_steps:
+        copies += 3 * settings.num_steps // settings.record_every
+    needed = 8 * copies * num_draws * (dimension + 1)
+    for program in filter(None, (target.outputs, problem.pointwise, problem.discrete)):
+        # Batches are joined by copying.
+        row = sum(leaf.size * leaf.dtype.itemsize for leaf in program.shapes.values())
+        needed += 2 * num_draws * row
+    if settings.method == "svgd":
+        needed += 8 * settings.num_particles**2 * (dimension + 4)
+    if needed > (available := _memory_bytes()):
+        raise ValueError(
+            f"{settings.num_chains} chains of {settings.num_particles:,} particles in "
+            f"{dimension:,} dimensions need about {needed / 2**30:,.0f} GiB of memory, "
+            f"but this machine has {available / 2**30:,.0f} GiB. Lower `num_particles` "
+            "or `num_chains`, or store less (`log_likelihood`, `record_every`)."
+        )
+
+
+def _memory_bytes() -> float:
+    """The machine's memory or the container's limit, as far as they can be read."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

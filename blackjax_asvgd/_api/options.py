@@ -1,0 +1,127 @@
+"""The options that ``sample``, ``sample_logdensity`` and ``compare`` share."""
+
+import difflib
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+from jax.sharding import Mesh
+
+from blackjax_asvgd._basics import check_count, check_positive, seed_words
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._recipe import METHODS
+from blackjax_asvgd._run import Settings
+
+_DEFAULT_CHAINS = 4
+_MIN_PARTICLES = 4
+_FEW_PARTICLES, _MANY_PARTICLES = 256, 512
+_CHEAP_FOOTPRINT = 3000  # numbers that one gradient makes on the way
+# ASVGD wants 8 particles for each dimension. Beyond this range they take much memory.
+_DIMENSIONS_FOR_MANY = range(33, 513)
+
+
+class Options(TypedDict, total=False):
+    """See :func:`blackjax_asvgd.sample` for their meanings and defaults."""
+
+    method: str
+    num_particles: int | None
+    num_chains: int
+    num_steps: int | None
+    step_size: float | None
+    refresh: bool
+    friction: float
+    mass: float
+    record_every: int | None
+    mesh: Mesh | None
+    checkpoint: str | os.PathLike[str] | None
+    progress_bar: bool
+    dims: Mapping[str, Sequence[str]] | None
+    coords: Mapping[str, Any] | None
+
+
+def read_settings(
+    rng_key: Any,
+    options: Options,
+    density: Program | None = None,
+    cloud: np.ndarray | None = None,
+) -> Settings:
+    """Check the options. The density or a user's first cloud sets the size."""
+    for name in options.keys() - Options.__optional_keys__:
+        known = sorted(Options.__optional_keys__)
+        guesses = difflib.get_close_matches(name, known, 1) or known
+        raise TypeError(f"There is no option `{name}`. Try `{'`, `'.join(guesses)}`.")
+    method = options.get("method", "asvgd")
+    if method not in METHODS:
+        raise ValueError(
+            f"`method` is {method!r}, which is unknown. Use one of {METHODS}."
+        )
+    values: dict[str, Any] = {k: v for k, v in options.items() if v is not None}
+    for name in values.keys() & {"num_chains", "num_steps", "record_every"}:
+        check_count(name, values[name])
+        values[name] = int(values[name])
+    for name in values.keys() & {"step_size", "friction", "mass"}:
+        check_positive(name, values[name], "0.1")
+        values[name] = float(values[name])
+
+    num_chains = values.get("num_chains", _DEFAULT_CHAINS)
+    default = _default_particles(density) if cloud is None else len(cloud) // num_chains
+    num_particles = values.get("num_particles", default)
+    check_count("num_particles", num_particles, _MIN_PARTICLES)
+    if cloud is not None and len(cloud) not in (
+        num_particles,
+        num_chains * num_particles,
+    ):
+        raise ValueError(
+            f"The start has {len(cloud)} particles, but there are {num_chains} chains "
+            f"of {num_particles}. Give enough for one chain or for all, or change "
+            "`num_particles` or `num_chains`."
+        )
+    _check_mesh(options.get("mesh"), num_particles)
+    _check_checkpoint(options.get("checkpoint"))
+    return Settings(
+        seed=seed_words(rng_key),
+        method=method,
+        num_particles=int(num_particles),
+        num_chains=num_chains,
+        num_steps=values.get("num_steps"),
+        step_size=values.get("step_size"),
+        refresh=bool(values.get("refresh", True)),
+        record_every=values.get("record_every"),
+        friction=values.get("friction", 1.0),
+        mass=values.get("mass", 1.0),
+    )
+
+
+def _default_particles(density: Program | None) -> int:
+    """More where they cost little, and where ASVGD, which wants 8 d, needs them."""
+    if density is None:
+        return _FEW_PARTICLES
+    _, gradient = density.shapes
+    if density.footprint < _CHEAP_FOOTPRINT or gradient.size in _DIMENSIONS_FOR_MANY:
+        return _MANY_PARTICLES
+    return _FEW_PARTICLES
+
+
+def _check_mesh(mesh: Any, num_particles: int) -> None:
+    if mesh is None:
+        return
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` is {mesh!r}. Pass a `jax.sharding.Mesh`, for example "
+            "`Mesh(jax.devices(), 'particles')`."
+        )
+    if num_particles % mesh.size:
+        raise ValueError(
+            f"`num_particles` is {num_particles}, which {mesh.size} devices cannot "
+            f"share evenly. Pass {num_particles + -num_particles % mesh.size}."
+        )
+
+
+def _check_checkpoint(path: Any) -> None:
+    if path is not None and (Path(path).is_dir() or not Path(path).parent.is_dir()):
+        raise ValueError(
+            f"`checkpoint` is {str(path)!r}, where no file can be written. Pass the "
+            "path of a file in a folder that exists."
+        )

@@ -1,0 +1,162 @@
+"""The one call, for a NumPyro model or a plain log density."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._api.fit import Fit
+from blackjax_asvgd._api.options import Options, read_settings
+from blackjax_asvgd._checks import ConvergenceWarning
+from blackjax_asvgd._devices import own_context
+from blackjax_asvgd._frontends import ModelReader, Problem, from_logdensity
+from blackjax_asvgd._result import Result
+from blackjax_asvgd._run import Settings
+
+
+@own_context()
+def sample(
+    rng_key: Array | int,
+    model: Callable[..., Any],
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    *,
+    init_strategy: Callable[..., Any] | None = None,
+    initial_values: Mapping[str, Any] | None = None,
+    log_likelihood: bool | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Sample a NumPyro model's posterior, with no tuning.
+
+    It finds a start, whitens, moves clouds of particles by ASVGD with exact refresh
+    moves, and checks the result against exact MCMC. Ctrl-C returns the particles so
+    far, with the verdict "unfinished".
+
+    Parameters
+    ----------
+    rng_key
+        A JAX key or an integer. The same key gives the same result.
+    model, model_args, model_kwargs
+        The model and its arguments. A ``plate`` with ``subsample_size`` gets a fresh
+        batch at each step.
+    init_strategy
+        One of NumPyro's, such as ``init_to_median``. The search starts from its values.
+    initial_values
+        Constrained values for some or all latent sites. With a leading particle axis
+        they are the first cloud; without, the search starts from them.
+    log_likelihood
+        Whether to store the pointwise log-likelihood. None stores up to 1 GiB.
+    method : str, default "asvgd"
+        Or "svgd", "mala", "nuts", "ula" or "uld", from the same start and scaling.
+    num_particles : int, optional
+        Particles, and so draws, in each chain: 512 if the gradient is cheap or there
+        are 33 to 512 dimensions, and 256 otherwise.
+    num_chains : int, default 4
+        Clouds that do not interact. They share the whitening and HMC's step size.
+    num_steps : int, optional
+        Steps of the method, in place of the rule for when to stop.
+    step_size : float, optional
+        In white coordinates, in place of the automatic one.
+    refresh : bool, default True
+        False runs ASVGD alone. Exact MCMC then only checks the result.
+    friction, mass : float, default 1
+        For "uld".
+    record_every : int, optional
+        Store the particles every so many steps, in the group ``paths``.
+    mesh : jax.sharding.Mesh, optional
+        Devices to shard each cloud over.
+    checkpoint : path, optional
+        A file to save to as the run goes, and to go on from if it exists.
+    progress_bar : bool, default True
+        Whether to show one.
+    dims, coords : dict, optional
+        As in ArviZ. Name all the axes of a site, or those that no plate names.
+
+    Returns
+    -------
+    ``arviz.InferenceData`` on ArviZ 0.23, ``xarray.DataTree`` on 1.x. The verdict and
+    the gradient counts are in ``posterior.attrs``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result may not be the posterior.
+
+    Examples
+    --------
+    >>> import numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     mean = numpyro.sample("mean", dist.Normal(0, 1))
+    ...     numpyro.sample("y", dist.Normal(mean, 1), obs=y)
+    >>> idata = sample(0, model, (np.array([1.0, 2.0, 3.0]),), progress_bar=False)
+    >>> round(float(idata.posterior["mean"].mean()), 1)
+    1.5
+    >>> idata.posterior.attrs["verdict"]
+    'ok'
+    """
+    # Bad options are refused before the model is so much as traced.
+    rng = np.random.default_rng(read_settings(rng_key, options).seed)
+    reader = ModelReader(model, model_args, model_kwargs)
+    points, cloud = reader.starts(rng, init_strategy, initial_values)
+    settings = read_settings(rng_key, options, reader.density, cloud)
+    problem = reader.problem(
+        settings.num_chains * settings.num_particles, log_likelihood
+    )
+    target = replace(problem.target, given_points=points, given_cloud=cloud)
+    return _fit_and_warn(replace(problem, target=target), settings, options)
+
+
+@own_context()
+def sample_logdensity(
+    rng_key: Array | int,
+    logdensity_fn: Callable[[Any], Array],
+    initial_position: Any,
+    *,
+    initial_particles: Any = None,
+    **options: Unpack[Options],
+) -> Result:
+    """As :func:`sample`, for a log density on unconstrained space.
+
+    Parameters
+    ----------
+    rng_key
+        A JAX key or an integer.
+    logdensity_fn
+        The log density of one position, up to a constant.
+    initial_position
+        One position: any pytree of floats. The search starts around it. Variables
+        are named by their path in it, and a bare array is called "x".
+    initial_particles
+        The first cloud, in place of the one that the search finds: like
+        ``initial_position``, with a leading particle axis.
+    **options
+        From ``method`` on, as for :func:`sample`.
+
+    Examples
+    --------
+    >>> def logdensity(position):
+    ...     return -0.5 * (position["a"] - 3) ** 2
+    >>> idata = sample_logdensity(0, logdensity, {"a": 0.0}, progress_bar=False)
+    >>> round(float(idata.posterior["a"].mean()), 1)
+    3.0
+    """
+    problem = from_logdensity(logdensity_fn, initial_position, initial_particles)
+    target = problem.target
+    settings = read_settings(rng_key, options, target.density, target.given_cloud)
+    return _fit_and_warn(problem, settings, options)
+
+
+def _fit_and_warn(problem: Problem, settings: Settings, options: Options) -> Result:
+    fit = Fit(problem, settings, options)
+    for note in problem.notes:
+        warnings.warn(note, UserWarning, stacklevel=4)
+    result = fit.result(fit.run())
+    for note in fit.notes:
+        warnings.warn(note, UserWarning, stacklevel=4)
+    attributes = result.posterior.attrs
+    if attributes["verdict"] != "ok":
+        warnings.warn(attributes["verdict_details"], ConvergenceWarning, stacklevel=4)
+    return result

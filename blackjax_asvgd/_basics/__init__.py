@@ -1,0 +1,33 @@
+"""Small tools that every other package uses."""
+
+from blackjax_asvgd._basics.blocks import map_blocks
+from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
+from blackjax_asvgd._basics.names import dotted, find_name
+from blackjax_asvgd._basics.pytrees import as_cloud, flatten, unraveller
+from blackjax_asvgd._basics.validation import (
+    check_count,
+    check_positive,
+    check_scalar_logdensity,
+    is_real_number,
+    is_traced,
+    is_zero,
+)
+
+__all__ = [
+    "as_cloud",
+    "check_count",
+    "check_positive",
+    "check_scalar_logdensity",
+    "dotted",
+    "draw_keys",
+    "example_keys",
+    "find_name",
+    "flatten",
+    "is_real_number",
+    "is_traced",
+    "is_zero",
+    "map_blocks",
+    "seed_words",
+    "unraveller",
+    "wrap_keys",
+]

@@ -1,0 +1,45 @@
+"""Checks of users' arguments. Traced values pass: they have no value to check."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_real_number(value: Any) -> bool:
+    array = np.asarray(value)
+    return array.ndim == 0 and array.dtype.kind in "iuf" and bool(np.isfinite(array))
+
+
+def is_zero(value: Any) -> bool:
+    return not is_traced(value) and np.array_equal(value, 0)
+
+
+def check_positive(name: str, value: Any, example: str) -> None:
+    if not is_traced(value) and not (is_real_number(value) and value > 0):
+        raise ValueError(
+            f"`{name}` must be a positive, finite number, but it is {value!r}. "
+            f"Pass, for example, {example}."
+        )
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_integer or value < minimum:
+        raise ValueError(
+            f"`{name}` must be a positive integer, but it is {value!r}. "
+            f"Pass a whole number of at least {minimum}."
+        )
+
+
+def check_scalar_logdensity(value: Any) -> None:
+    if not jax.tree_util.all_leaves([value]) or np.shape(value) != ():
+        raise ValueError(
+            "`logdensity_fn` must return a scalar for one position, but it returned "
+            f"shape {jax.tree.map(np.shape, value)}. Sum the terms with `jnp.sum`."
+        )

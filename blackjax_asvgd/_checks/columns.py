@@ -1,0 +1,31 @@
+"""The layout of the features that the checks watch, and their sites' names."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+_MAX_NAMES = 5
+
+
+class Columns:
+    """The d coordinates, then the log density, then the values of the user's sites."""
+
+    def __init__(self, coordinate_sites: Sequence[str], output_sites: Sequence[str]):
+        dimension = len(coordinate_sites)
+        self.coordinates = slice(dimension)
+        self.logdensity = dimension
+        self.core = slice(dimension + 1)  # the coordinates and the log density
+        self._sites = [*coordinate_sites, None, *output_sites]
+
+    def name(self, ratios: np.ndarray) -> str:
+        """The sites with a ratio of 1 or more, worst first."""
+        order = np.argsort(-np.nan_to_num(ratios, nan=np.inf), kind="stable")
+        sites = (self._sites[i] for i in order if not ratios[i] < 1)
+        names = [repr(name) for name in dict.fromkeys(sites) if name is not None]
+        listed = ", ".join(names[:_MAX_NAMES]) or "the log density"
+        rest = len(names) - _MAX_NAMES
+        return f"{listed} and {rest} more" if rest > 0 else listed
+
+    def name_largest(self, scores: np.ndarray) -> str:
+        """The sites with at least half of the largest score."""
+        return self.name(2 * scores / scores.max())

@@ -1,0 +1,22 @@
+"""Tracing programs, compiling them, and running them on devices."""
+
+from blackjax_asvgd._devices.blas import single_threaded_blas
+from blackjax_asvgd._devices.executor import Batched, Compiled
+from blackjax_asvgd._devices.program import (
+    Program,
+    is_on_a_mesh,
+    off_the_mesh,
+    own_context,
+    tracing_lock,
+)
+
+__all__ = [
+    "Batched",
+    "Compiled",
+    "Program",
+    "is_on_a_mesh",
+    "off_the_mesh",
+    "own_context",
+    "single_threaded_blas",
+    "tracing_lock",
+]

@@ -1,0 +1,166 @@
+"""Running compiled code on all cores, or on a mesh of devices."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from blackjax_asvgd._basics import map_blocks
+from blackjax_asvgd._devices.compiler import compile_soon
+from blackjax_asvgd._devices.program import Program, is_on_a_mesh
+
+# XLA releases the interpreter lock while it runs.
+_workers = ThreadPoolExecutor(os.cpu_count(), "asvgd-run")
+_one_at_a_time = threading.Lock()
+
+
+class Compiled:
+    """``fn(program.data, shared, rows)``, run for each of several ``rows``.
+
+    ``rows`` is a pytree whose arrays have a leading particle axis, which a mesh
+    shards. Compiling starts at once, and the first call waits for it.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[[Any, Any, Any], Any],
+        program: Program,
+        shared: Any,
+        rows: Any,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self._devices = _choose_devices(program, mesh)
+        self._x64 = jax.enable_x64.value
+        self._data = [self._devices.copy(array) for array in program.data]
+        self._like_shared, self._like_rows = shared, rows
+        args = self._data, self._place_shared(shared), self._place_rows(rows)
+        leaves, structure = jax.tree.flatten(args)
+
+        # Names live in the pytrees, so flat code can serve a model with other names.
+        def flat(*leaves: Any) -> list[Any]:
+            outputs = fn(*jax.tree.unflatten(structure, leaves))
+            self._structure = jax.tree.structure(outputs)
+            return jax.tree.leaves(outputs)
+
+        jitted = jax.jit(flat, out_shardings=self._devices.whole, keep_unused=True)
+        self._executable = compile_soon(jitted.lower(*leaves), self._devices.members)
+        # On a mesh, devices must enter their collectives in one order.
+        alone = len(self._devices.members) == 1
+        self._concurrent = alone and not self._executable.may_block
+
+    def wait(self) -> Callable[..., Any]:
+        return self._executable.future.result()
+
+    def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
+        """The outputs, as NumPy arrays. Inputs are cast to the examples' dtypes."""
+        executable = self.wait()
+        fixed = jax.tree.leaves((self._data, self._place_shared(shared)))
+
+        def run(rows: Any) -> Any:
+            with jax.enable_x64(self._x64):
+                outputs = executable(*fixed, *jax.tree.leaves(self._place_rows(rows)))
+                return jax.tree.unflatten(self._structure, map(np.asarray, outputs))
+
+        if self._concurrent and len(batches) > 1:
+            return list(_workers.map(run, batches))
+        with contextlib.nullcontext() if self._concurrent else _one_at_a_time:
+            return [run(rows) for rows in batches]
+
+    def map_chains(self, shared: Any, chains: Any) -> Any:
+        """As ``map``, with a leading chain axis on every input and output."""
+        leaves, structure = jax.tree.flatten(chains)
+        batches = [
+            jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *self.map(shared, batches))
+
+    def _place_shared(self, shared: Any) -> Any:
+        return jax.tree.map(self._devices.share, _cast(shared, self._like_shared))
+
+    def _place_rows(self, rows: Any) -> Any:
+        return jax.tree.map(self._devices.split, _cast(rows, self._like_rows))
+
+
+class Batched:
+    """A program of one argument, applied to any number of rows in fixed batches."""
+
+    def __init__(self, program: Program, example: Any, batch_size: int) -> None:
+        call, block_size = program.call, program.block_size()
+
+        def apply(data: Any, _: None, rows: Any) -> Any:
+            return map_blocks(jax.vmap(lambda row: call(data, row)), block_size, rows)
+
+        self._batch_size = batch_size
+        batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
+        self.compiled = Compiled(apply, program, None, batch)
+
+    def __call__(self, rows: Any) -> Any:
+        count = len(jax.tree.leaves(rows)[0])
+        indices = np.resize(
+            np.arange(count), (-(-count // self._batch_size), self._batch_size)
+        )
+        batches = [jax.tree.map(itemgetter(index), rows) for index in indices]
+        outputs = self.compiled.map(None, batches)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
+
+
+class _OneDevice:
+    """The caller's default device. An executable fetches NumPy arrays by itself."""
+
+    def __init__(self) -> None:
+        self.whole = jax.device_put(0).sharding
+        self.members = tuple(self.whole.device_set)
+
+    def copy(self, array: Any) -> jax.Array:
+        return jax.device_put(array, self.whole)
+
+    def share(self, array: np.ndarray) -> np.ndarray:
+        return array
+
+    split = share
+
+
+class _ManyDevices:
+    """A mesh, whose devices may belong to other processes."""
+
+    def __init__(self, mesh: Mesh, rows: PartitionSpec) -> None:
+        self.members = tuple(mesh.devices.flat)
+        self.whole = NamedSharding(mesh, PartitionSpec())
+        self._by_rows = NamedSharding(mesh, rows)
+
+    def copy(self, array: Any) -> jax.Array:
+        if is_on_a_mesh(array):
+            return array
+        if not jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            return self.share(np.asarray(array))
+        words = self.share(np.asarray(jax.random.key_data(array)))
+        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
+
+    def share(self, array: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(array.shape, self.whole, array.__getitem__)
+
+    def split(self, array: np.ndarray) -> jax.Array:
+        sharding = self._by_rows if array.ndim else self.whole
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+
+def _choose_devices(program: Program, mesh: Mesh | None) -> _OneDevice | _ManyDevices:
+    # A mesh in the data's type is in the traced code too, which can run nowhere else.
+    for array in filter(is_on_a_mesh, program.data):
+        return _ManyDevices(array.sharding.mesh, PartitionSpec())
+    if mesh is None:
+        return _OneDevice()
+    line = Mesh(mesh.devices.ravel(), "particles")
+    return _ManyDevices(line, PartitionSpec("particles"))
+
+
+def _cast(tree: Any, like: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda x, y: np.asarray(x, y.dtype), tree, like)

@@ -1,1 +1,0 @@
-"""The run loop behind ``sample`` and ``compare``. It knows flat vectors only."""

@@ -1,0 +1,70 @@
+"""A plain log density on a pytree, as a problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._basics import as_cloud
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._frontends.problem import AxisNames, Problem
+from blackjax_asvgd._run import Target, differentiate, float64_hint
+
+
+def from_logdensity(
+    logdensity_fn: Callable[[Any], Array], position: Any, particles: Any = None
+) -> Problem:
+    if not callable(logdensity_fn):
+        raise TypeError(
+            f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position."
+        )
+    one = jax.tree.map(lambda leaf: np.asarray(leaf)[None], position)
+    one = as_cloud(one, "initial_position")
+    leaves, structure = jax.tree.flatten(jax.tree.map(lambda x: np.asarray(x)[0], one))
+    names = [
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        for path, _ in jax.tree.leaves_with_path(one)
+    ]
+    names = [name if name[:1].isidentifier() else f"x{name}" for name in names]
+    centre = np.concatenate([leaf.ravel() for leaf in leaves])
+    centre = centre.astype(np.promote_types(centre.dtype, np.float32))
+    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
+
+    def split(row: Array) -> list[Array]:
+        parts = zip(jnp.split(row, ends), leaves, strict=True)
+        return [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+
+    target = Target(
+        centre=centre,
+        sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
+        unbounded=np.full(len(centre), True),
+        density=differentiate(
+            lambda row: logdensity_fn(jax.tree.unflatten(structure, split(row))), centre
+        ),
+        outputs=Program(lambda row: dict(zip(names, split(row), strict=True)), centre),
+        explain_failure=lambda _: (
+            "`logdensity_fn` or its gradient is NaN or infinite at every start tried. "
+            "Check the data for NaN, and pass an `initial_position` where both are "
+            "finite." + float64_hint(centre.dtype)
+        ),
+    )
+    if particles is not None:
+        rows = _given_rows(particles, structure, leaves)
+        target = replace(target, given_points=rows, given_cloud=rows)
+    axes: AxisNames = {n: [None] * x.ndim for n, x in zip(names, leaves, strict=True)}
+    return Problem(target, axes)
+
+
+def _given_rows(particles: Any, structure: Any, leaves: list[np.ndarray]) -> np.ndarray:
+    parts, given = jax.tree.flatten(as_cloud(particles, "initial_particles"))
+    if given != structure or [x.shape[1:] for x in parts] != [x.shape for x in leaves]:
+        raise ValueError(
+            "`initial_particles` must be shaped like `initial_position`, with a "
+            "leading particle axis on each leaf, but its shapes are "
+            f"{jax.tree.map(np.shape, particles)}."
+        )
+    return np.hstack([np.asarray(part, float).reshape(len(part), -1) for part in parts])

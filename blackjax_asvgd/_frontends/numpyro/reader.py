@@ -1,0 +1,210 @@
+"""From a NumPyro model to a problem for the run loop."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._basics import example_keys
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
+from blackjax_asvgd._frontends.numpyro.density import FlatModel
+from blackjax_asvgd._frontends.numpyro.messages import Shape, Site
+from blackjax_asvgd._frontends.numpyro.sites import inspect
+from blackjax_asvgd._frontends.numpyro.starts import read_starts
+from blackjax_asvgd._frontends.problem import Problem
+from blackjax_asvgd._run import Minibatches, Target, differentiate, float64_hint
+
+MAX_GROUP_BYTES = 2**30
+
+
+class ModelReader:
+    """Reads the sites and the density at once, and the rest when the size is known."""
+
+    def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
+        arguments.read_model(self._read, model, args, kwargs)
+        self._notes = [*arguments.precision_notes((args, kwargs), self.density.data)]
+
+    def _read(self, model: arguments.Model) -> None:
+        self._sites = inspect(model)
+        self._flat = FlatModel(self._sites)
+        self._centre = np.zeros(len(self._flat.labels), jnp.result_type(float))
+        self.density = differentiate(self._flat.logdensity, self._centre)
+
+    def starts(
+        self,
+        rng: np.random.Generator,
+        strategy: Callable[..., Any] | None,
+        values: Mapping[str, Any] | None,
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """``Target.given_points`` and ``Target.given_cloud``."""
+        if strategy is None and values is None:
+            return None, None
+        rows, is_cloud = read_starts(rng, self._flat, strategy, values)
+        return rows, rows if is_cloud else None
+
+    def problem(self, num_draws: int, log_likelihood: bool | None) -> Problem:
+        sites, flat, centre = self._sites, self._flat, self._centre
+        self._notes += [
+            f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. "
+            "To infer it, give it a prior with `numpyro.sample`."
+            for name in sites.fixed_params
+        ]
+        room = MAX_GROUP_BYTES // (num_draws * centre.itemsize)
+        enumerated = enumeration.enumerated_shapes(flat.full_model, sites)
+        derived = self._derived_sites(room)
+        # Summing out gives an axis of states to all that depends on a discrete site.
+        drawn = [
+            n for n in derived if enumerated and enumerated.get(n) != sites.shapes[n]
+        ]
+        shown = [*sites.latent, *(name for name in derived if name not in drawn)]
+        target = Target(
+            centre=centre,
+            sites=flat.labels,
+            unbounded=np.array([name in sites.unbounded for name in flat.labels]),
+            density=self.density,
+            outputs=Program(lambda row: _values(flat.trace(row), shown), centre),
+            explain_failure=lambda row: (
+                flat.explain_failure(row.astype(centre.dtype))
+                + float64_hint(centre.dtype)
+            ),
+            minibatches=self._minibatches(),
+            angles=frozenset(sites.angles),
+        )
+        observed, unmasked = self._observations()
+        blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
+        return Problem(
+            target,
+            sites.axis_names,
+            observed=observed,
+            unmasked=unmasked,
+            blanks={name: blank for name, blank in blanks.items() if blank.any()},
+            pointwise=self._pointwise(log_likelihood, room, enumerated),
+            discrete=self._discrete(drawn),
+            auxiliary_logdensity=flat.radial_logdensity,
+            notes=self._notes,
+        )
+
+    def _derived_sites(self, room: int) -> list[str]:
+        """The deterministic and discrete sites that fit in ``room`` numbers a draw."""
+        sites, kept = self._sites, []
+        left_out = dict.fromkeys(sites.not_numbers, "it does not hold numbers")
+        sizes = {
+            name: math.prod(sites.shapes[name])
+            for name in (*sites.discrete, *sites.deterministic)
+        }
+        for name in sorted(sizes, key=sizes.__getitem__):
+            if sizes[name] > room:
+                left_out[name] = "its draws would take the derived sites past 1 GiB"
+            else:
+                kept.append(name)
+                room -= sizes[name]
+        self._notes += [
+            f"The site {name!r} is left out of the result, because {reason}. Compute "
+            "it from the draws that you need."
+            for name, reason in left_out.items()
+        ]
+        return kept
+
+    def _discrete(self, names: list[str]) -> Program | None:
+        if not names:
+            return None
+        sites, flat = self._sites, self._flat
+
+        def draw(row_and_key: tuple[Array, Array]) -> dict[str, Array]:
+            row, key = row_and_key
+            latents = _values(flat.trace(row), list(sites.latent))
+            trace = enumeration.draw_discrete(key, flat.full_model, sites, latents)
+            values = _values(trace, names)
+            return {name: values[name].reshape(sites.shapes[name]) for name in names}
+
+        try:
+            return Program(draw, (self._centre, example_keys()))
+        except Exception as error:  # funsor fails in many ways, and the rest is sound
+            # That it cannot draw the states of a `scan` is a known limit.
+            if unexpected := [name for name in names if name not in sites.scanned]:
+                self._notes.append(
+                    f"The sites {unexpected} are left out of the result, because "
+                    f"NumPyro's `infer_discrete` failed with {error!r}. Discrete sites "
+                    "are still summed out, so the other sites are right."
+                )
+            return None
+
+    def _minibatches(self) -> Minibatches | None:
+        plates = self._sites.subsampled
+        if plates and self._sites.has_subsampled_latent:
+            self._notes.append(
+                "A subsampled plate holds a latent site, so every step uses the full "
+                "data. To use minibatches, keep only observed sites in that plate."
+            )
+        if not plates or self._sites.has_subsampled_latent:
+            return None
+
+        def draw(rng: np.random.Generator) -> dict[str, np.ndarray]:
+            return {
+                name: rng.choice(size, batch_size, replace=False).astype(np.int32)
+                for name, (size, batch_size) in plates.items()
+            }
+
+        batch = draw(np.random.default_rng(0))
+        return Minibatches(
+            differentiate(self._flat.logdensity, self._centre, batch), draw
+        )
+
+    def _observations(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """``Problem.observed`` and ``Problem.unmasked``."""
+        sites, observed, unmasked = self._sites, {}, {}
+        for name, value in sites.observed.items():
+            value = np.broadcast_to(value, sites.shapes[name])
+            mask = sites.masks.get(name, np.ones((), bool))
+            if mask.all():
+                observed[name] = value
+            elif mask.any():
+                observed[name], unmasked[name] = value[mask], mask
+        return observed, unmasked
+
+    def _pointwise(
+        self, wanted: bool | None, room: int, enumerated: dict[str, Shape]
+    ) -> Program | None:
+        sites, flat = self._sites, self._flat
+        size = sum(math.prod(sites.shapes[name]) for name in sites.observed)
+        if wanted is False or not sites.observed:
+            return None
+        if wanted is None and size > room:
+            self._notes.append(
+                f"The pointwise log-likelihood of {size:,} observations would take "
+                "over 1 GiB, so it is left out. Pass `log_likelihood=True` to compute "
+                "it in batches, or `log_likelihood=False` to silence this."
+            )
+            return None
+        if any(name.startswith("_PREV_") for name in enumerated):
+            self._notes.append(
+                "The pointwise log-likelihood is left out, because discrete sites are "
+                "enumerated inside `scan`. Pass `log_likelihood=False` to silence this."
+            )
+            return None
+
+        @messages.without_support_warnings()
+        def pointwise(row: Array) -> dict[str, Array]:
+            trace = flat.trace(row)
+            if sites.discrete:
+                return enumeration.marginal_log_likelihood(
+                    flat.full_model, sites, _values(trace, [*sites.latent]), enumerated
+                )
+            terms = {
+                n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in sites.observed
+            }
+            return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}
+
+        return Program(pointwise, self._centre)
+
+
+def _values(trace: dict[str, Site], names: list[str]) -> dict[str, Any]:
+    leaves: dict[str, Any] = {}
+    for site in trace.values():
+        if site["type"] in ("sample", "deterministic"):
+            leaves |= messages.named_leaves(site)
+    return {name: messages.as_numbers(leaves[name]) for name in names}

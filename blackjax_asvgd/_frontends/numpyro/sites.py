@@ -1,0 +1,239 @@
+"""What a model's sites are, learnt from one abstract run."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions.transforms import IdentityTransform, biject_to
+
+from blackjax_asvgd._basics import is_traced
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._frontends.numpyro import messages
+from blackjax_asvgd._frontends.numpyro.arguments import Model
+from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Shape, Site
+from blackjax_asvgd._frontends.problem import AxisNames
+
+# An unconstrained value to inspect the model at. At 0 too many functions are singular.
+GENERIC_VALUE = 0.1234
+
+
+@dataclass
+class Sites:
+    model: Model
+    shapes: dict[str, Shape] = field(default_factory=dict)  # of every value
+    axis_names: AxisNames = field(default_factory=dict)
+    latent: dict[str, Shape] = field(default_factory=dict)  # unconstrained shapes
+    unbounded: set[str] = field(default_factory=set)
+    angles: set[str] = field(default_factory=set)  # unwrapped by `CircularReparam`
+    discrete: list[str] = field(default_factory=list)
+    scanned: set[str] = field(default_factory=set)  # of the discrete sites
+    deterministic: list[str] = field(default_factory=list)  # a pytree's leaves singly
+    not_numbers: list[str] = field(default_factory=list)  # deterministic, too
+    # Entries that are computed from latent sites are no data, and are NaN here.
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+    batch_shapes: dict[str, Shape] = field(default_factory=dict)  # of observed sites
+    # Of observed sites, in their batch shapes, unless latent sites decide the mask.
+    masks: dict[str, np.ndarray] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)  # params and mutables
+    fixed_params: list[str] = field(default_factory=list)
+    subsampled: dict[str, tuple[int, int]] = field(default_factory=dict)  # size, batch
+    has_subsampled_latent: bool = False
+    plate_nesting: int = 0
+
+    def placeholders(self, name: str, shape: Shape) -> np.ndarray:
+        """Which entries of a latent site stand where ``obs_mask`` has data.
+
+        That makes a latent twin of the whole site. Its entries at the observed places
+        have no density and no effect: sampling them would never settle.
+        """
+        twin = name.removesuffix("_unobserved") + "_observed"
+        if not name.endswith("_unobserved") or twin not in self.masks:
+            return np.zeros(shape, bool)
+        mask = self.masks[twin]
+        event_axes = (1,) * (len(shape) - mask.ndim)
+        return np.broadcast_to(mask.reshape(mask.shape + event_axes), shape)
+
+
+class _Values(NamedTuple):
+    """By site. Those that the model computes with JAX are known only once it is run."""
+
+    observed: dict[str, Any]
+    masks: dict[str, Any]
+    constants: dict[str, Any]
+
+
+def inspect(model: Model) -> Sites:
+    sites, full_data = Sites(model), FullData(model)
+    sites.subsampled = full_data.subsampled
+    values = _Values(sites.observed, sites.masks, sites.constants)
+
+    def run(fill: Array, seed: Array) -> _Values:
+        filled = handlers.substitute(full_data, substitute_fn=partial(_filler, fill))
+        trace = handlers.trace(handlers.seed(filled, seed)).get_trace()
+        for site in trace.values():
+            _record(sites, site, trace)
+        return _Values(*map(_traced_only, values))
+
+    generic = np.asarray(GENERIC_VALUE, jnp.result_type(float)), np.zeros((), np.int32)
+    program = Program(run, *generic)
+    if not sites.latent:
+        raise ModelError(
+            "The model has no continuous latent site, so there is nothing to sample. "
+            "Give it a parameter with `numpyro.sample(name, prior)`, without `obs=`."
+        )
+    if any(program.shapes):
+        _evaluate(values, program, *generic)
+    sites.observed = {name: np.asarray(value) for name, value in sites.observed.items()}
+    return sites
+
+
+def _traced_only(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in values.items()
+        if any(map(is_traced, jax.tree.leaves(value)))
+    }
+
+
+def _evaluate(
+    values: _Values, program: Program, fill: np.ndarray, seed: np.ndarray
+) -> None:
+    """Put numbers in place of the traced values, as far as they are the data's own."""
+    run = partial(jax.jit(program.call), program.data)
+    computed, is_latent = run(fill, seed), program.depends_on_arguments(fill, seed)
+    values.constants.update(computed.constants)
+    for name, mask in computed.masks.items():
+        values.masks[name] = np.asarray(mask)
+        if is_latent.masks[name]:
+            del values.masks[name]
+    values.observed.update(computed.observed)
+    if any(is_latent.observed.values()):
+        # NaN spreads to the entries that latent sites flow into.
+        for name, other in run(np.full_like(fill, np.nan), seed).observed.items():
+            if not np.array_equal(other, value := np.asarray(computed.observed[name])):
+                values.observed[name] = np.where(value == other, value, np.nan)
+
+
+def _filler(fill: Array, site: Site) -> Array | None:
+    if site["type"] != "sample" or site["value"] is not None:
+        return None
+    distribution = site["fn"]
+    if isinstance(distribution, dist.Delta):
+        raise ModelError(
+            f"The latent site {site['name']!r} has a Delta distribution, which has no "
+            "density. Record it with `numpyro.deterministic` instead."
+        )
+    if distribution.support.is_discrete:
+        return None
+    transform = _transform(site)
+    shape = site["kwargs"].get("sample_shape", ()) + distribution.shape()
+    return transform(jnp.full(transform.inverse_shape(shape), fill))
+
+
+def _transform(site: Site) -> Any:
+    try:
+        return biject_to(site["fn"].support)
+    except NotImplementedError:
+        raise ModelError(
+            f"The site {site['name']!r} has the support {site['fn'].support}, which "
+            "cannot be mapped to unconstrained space. Reparameterise it with "
+            "`numpyro.handlers.reparam`; for a sphere, use `ProjectedNormalReparam`."
+        ) from None
+
+
+def _record(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
+    name = site["name"]
+    if site["type"] in ("param", "mutable"):
+        sites.constants[name] = site["value"]
+        if _is_fixed_param(site, trace):
+            sites.fixed_params.append(name)
+    elif site["type"] == "deterministic":
+        _record_deterministic(sites, site, trace)
+    elif site["type"] == "sample":
+        dims = [frame.dim for frame in messages.plate_frames(site)]
+        sites.plate_nesting = max(sites.plate_nesting, -min(dims, default=0))
+        if not site["is_observed"]:
+            _record_latent(sites, site, trace)
+        elif messages.is_observation(site):
+            _record_observed(sites, site)
+
+
+def _is_fixed_param(site: Site, trace: dict[str, Site]) -> bool:
+    """Whether the model holds a value that the user may expect to have inferred."""
+    # A random module empties its param of the weights that have priors.
+    has_values = site["type"] == "param" and bool(jax.tree.leaves(site["value"]))
+    # `LocScaleReparam`'s centredness does not change the posterior.
+    stem = site["name"].removesuffix("_centered")
+    return has_values and not (stem != site["name"] and f"{stem}_decentered" in trace)
+
+
+def _record_shape(sites: Sites, name: str, site: Site, shape: Shape) -> None:
+    sites.shapes[name] = shape
+    sites.axis_names[name] = messages.axis_names(site, shape)
+
+
+def _record_deterministic(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
+    for name, leaf in messages.named_leaves(site).items():
+        if name != site["name"] and name in trace:
+            raise ModelError(
+                f"A leaf of the deterministic site {site['name']!r} would be stored as "
+                f"{name!r}, which is another site's name. Rename one of them."
+            )
+        if (array := messages.as_numbers(leaf)) is None:
+            sites.not_numbers.append(name)
+        else:
+            sites.deterministic.append(name)
+            _record_shape(sites, name, site, array.shape)
+
+
+def _record_observed(sites: Sites, site: Site) -> None:
+    name = site["name"]
+    _record_shape(sites, name, site, messages.full_shape(site))
+    sites.batch_shapes[name] = messages.batch_shape(site)
+    value = site["value"]
+    sites.observed[name] = value if is_traced(value) else np.array(value)
+    if messages.has_layer(site["fn"], dist.MaskedDistribution):
+        sites.masks[name] = messages.mask_of(site)  # type: ignore[assignment]
+
+
+def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
+    name, distribution = site["name"], site["fn"]
+    if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
+        sites.has_subsampled_latent = True
+    _record_shape(sites, name, site, jnp.shape(site["value"]))
+    if distribution.support.is_discrete:
+        if not distribution.has_enumerate_support:
+            raise ModelError(
+                f"The site {name!r} is discrete and unobserved, and its values cannot "
+                "be enumerated. If it is data, pass it with `obs=` (is that argument "
+                "None?). If it is latent, sum it out by hand or make it continuous."
+            )
+        sites.discrete.append(name)
+        if messages.is_in_scan(site):
+            sites.scanned.add(name)
+        return
+    transform = _transform(site)
+    sites.latent[name] = tuple(transform.inverse_shape(sites.shapes[name]))
+    while hasattr(transform, "base_transform"):
+        transform = transform.base_transform
+    if _is_unwrapped_angle(site, trace):
+        sites.angles.add(name)
+    elif isinstance(transform, IdentityTransform):
+        sites.unbounded.add(name)
+
+
+def _is_unwrapped_angle(site: Site, trace: dict[str, Site]) -> bool:
+    """``CircularReparam`` turns a site into three, by these names."""
+    stem = site["name"].removesuffix("_unwrapped")
+    return (
+        stem != site["name"]
+        and messages.has_layer(site["fn"], dist.ImproperUniform)
+        and stem in trace
+        and f"{stem}_factor" in trace
+    )

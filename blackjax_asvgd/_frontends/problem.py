@@ -1,0 +1,29 @@
+"""What a front end makes of a model: a target, and all that presents its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._run import Target
+
+# For each variable, in the order to show them: the name of each axis, if it has one.
+AxisNames = dict[str, list[str | None]]
+
+
+@dataclass(frozen=True)
+class Problem:
+    target: Target
+    axis_names: AxisNames
+    observed: dict[str, np.ndarray] = field(default_factory=dict)
+    # For sites with masked entries: which were observed. `observed` has only those.
+    unmasked: dict[str, np.ndarray] = field(default_factory=dict)
+    # For latent sites with entries that mean nothing: which. The result has NaN there.
+    blanks: dict[str, np.ndarray] = field(default_factory=dict)
+    discrete: Program | None = None  # (position, key) -> {summed-out site: a draw}
+    # What the target's log density has on top of the model's, at rows of positions.
+    auxiliary_logdensity: Callable[[np.ndarray], Any] = lambda _: 0.0
+    pointwise: Program | None = None  # position -> {site: log-likelihoods}
+    notes: list[str] = field(default_factory=list)  # to warn the user of

@@ -1,0 +1,1 @@
+"""The compiled moves of a cloud: ASVGD, HMC and the other samplers."""

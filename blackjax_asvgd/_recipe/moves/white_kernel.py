@@ -1,0 +1,71 @@
+"""The kernel and the step size of ASVGD in white coordinates."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from blackjax_asvgd._algorithm import (
+    ASVGDInfo,
+    ASVGDState,
+    Kernel,
+    bilinear,
+    gaussian,
+    weighted_sum,
+)
+
+_MAX_STEP_SIZE = 1.0
+
+
+def default_kernel(num_particles: int, dimension: int) -> Kernel:
+    """A kernel for white coordinates that keeps the variance.
+
+    It is ``1 + x'y + 2 exp(-|x - y|^2 / d)``. At rest, the bilinear part enforces the
+    Stein identities for the mean and the covariance. With few particles for each
+    dimension it would fit their noise, so below 8 d the kernel is a very wide Gaussian,
+    which moves the cloud's mean and leaves its spread to :func:`refresh`.
+
+    Examples
+    --------
+    >>> kernel = default_kernel(num_particles=256, dimension=10)
+    """
+    if num_particles < 8 * dimension:
+        return gaussian(10 * math.sqrt(dimension))
+    local = gaussian(math.sqrt(dimension / 2))
+    return weighted_sum([bilinear(), local], [1.0, 2.0])
+
+
+def adaptive_step(
+    transition: Callable[..., tuple[ASVGDState, ASVGDInfo]],
+    rng_key: Array | None,
+    state: ASVGDState,
+    logdensity_fn: Callable[[Array], Array],
+    step_size: ArrayLike,
+) -> tuple[ASVGDState, ASVGDInfo, Array]:
+    """One ASVGD step in white coordinates, and the step size for the next.
+
+    That is the secant ``0.5 |change in X| / |change in phi|``, but at most 10% more
+    than before. No particle moves further than ``sqrt(d) / 2`` in one step.
+
+    Parameters
+    ----------
+    transition
+        From ``asvgd.build_kernel``.
+    rng_key, state, logdensity_fn, step_size
+        Passed to it. The particles must be one N x d array.
+    """
+    lengths = jnp.sqrt(step_size) * jnp.linalg.norm(state.momenta, axis=1)
+    limit = math.sqrt(state.momenta.shape[1]) / 2
+    momenta = state.momenta * (limit / jnp.maximum(lengths, limit))[:, None]
+    new_state, info = transition(
+        rng_key, state._replace(momenta=momenta), logdensity_fn, step_size
+    )
+    moved = jnp.linalg.norm(new_state.particles - state.particles)
+    changed = jnp.linalg.norm(new_state.force - state.force)
+    secant = jnp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
+    # A cloud at rest, or one whose earlier force is unknown, teaches nothing.
+    informative = (moved > 0) & (changed > 0) & state.force.any()
+    next_size = jnp.where(informative, jnp.minimum(secant, _MAX_STEP_SIZE), step_size)
+    return new_state, info, next_size

@@ -1,0 +1,253 @@
+"""The search for where the target's mass is, and the first clouds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._basics import check_count, seed_words
+from blackjax_asvgd._recipe.search.gaussians import (
+    Fit,
+    antithetic_noise,
+    diagonal_gaussian,
+    refine,
+    score_points,
+)
+from blackjax_asvgd._recipe.search.lbfgs import Evaluate, climb
+
+NUM_RUNS = 32
+_SCORING_ROUNDS = 3
+_MAX_REDRAWS = 40
+_MAX_OTHER_OPTIMA = 4
+# Gaps in ELBO below the best, within which an optimum ...
+_WORTH_A_CHAIN = np.log(10)
+_WORTH_A_WARNING = np.log(1000)
+_WORTH_A_FIT = 30.0
+
+
+class NoFiniteStartError(ValueError):
+    """The log density or its gradient was not finite at any start."""
+
+
+class Seeds(NamedTuple):
+    """Where the search's runs begin, one row for each."""
+
+    centres: np.ndarray
+    radii: np.ndarray  # of the box around each centre
+    eligible: np.ndarray  # whether a chain may start there, or the run only scouts
+
+
+class Search(NamedTuple):
+    fits: list[Fit]  # one for each chain
+    optima: np.ndarray  # the centres of all fits with enough mass to matter
+    num_sequential: int
+    num_redrawn: int
+
+
+def find_start(
+    rng_key: Array | int,
+    logdensity_fn: Callable[[Array], Array],
+    position: Array,
+    num_particles: int,
+) -> Array:
+    """A cloud from the best Gaussian approximation along 32 L-BFGS paths.
+
+    As in Pathfinder, points along the paths compete by their ELBO, so the cloud need
+    not sit on a mode. This function cannot be traced.
+
+    Parameters
+    ----------
+    rng_key
+        A key or an integer.
+    logdensity_fn
+        The log density of a vector.
+    position
+        A vector. Most runs start within 2 of it in each coordinate, some further away.
+    num_particles
+        The number of rows in the result.
+
+    Examples
+    --------
+    >>> cloud = find_start(0, lambda x: -jnp.sum((x - 500) ** 2), jnp.zeros(2), 100)
+    >>> round(float(cloud.mean()))
+    500
+    """
+    check_count("num_particles", num_particles)
+    dtype = jnp.result_type(position, float)
+    batched = jax.jit(jax.vmap(jax.value_and_grad(logdensity_fn)))
+
+    def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mark_failures(*batched(rows.astype(dtype)))
+
+    rng = np.random.default_rng(seed_words(rng_key))
+    seeds = scatter_seeds(np.asarray(position, float), np.full(len(position), True))
+    with np.errstate(all="ignore"):
+        (fit,) = search(rng, evaluate, seeds, num_chains=1).fits
+        draws = fit.gaussian.to_position(
+            rng.normal(size=(num_particles, len(position)))
+        )
+        return jnp.asarray(repair(rng, evaluate, draws).position, dtype)
+
+
+def mark_failures(values: Any, gradients: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Put log densities and gradients in the form that ``Evaluate`` promises."""
+    values, gradients = np.asarray(values, float), np.asarray(gradients, float)
+    good = np.isfinite(values) & (np.abs(gradients) < 1e100).all(axis=1)
+    return np.where(good, values, -np.inf), np.where(good[:, None], gradients, 0)
+
+
+def scatter_seeds(
+    centre: np.ndarray, unbounded: np.ndarray, num_runs: int = NUM_RUNS
+) -> Seeds:
+    """Half the runs start within 2 of the centre, as NUTS does; half look further.
+
+    They look less far along coordinates that are logs or logits.
+    """
+    reach = np.clip(np.linspace(-1, 1, num_runs), 0, 1)[:, None]
+    radii = 2 * np.where(unbounded, 30.0, 3.0) ** reach
+    return Seeds(np.tile(centre, (num_runs, 1)), radii, np.full(num_runs, True))
+
+
+def with_given_points(seeds: Seeds, points: np.ndarray) -> Seeds:
+    """Start every other run beside a user's point. Only those runs may lead chains."""
+    given = np.arange(len(seeds.centres)) % 2 == 0
+    centres = np.resize(np.repeat(points, 2, axis=0), seeds.centres.shape)
+    return Seeds(
+        np.where(given[:, None], centres, seeds.centres),
+        np.where(given[:, None], 1e-3, seeds.radii),
+        given,
+    )
+
+
+def search(
+    rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds, num_chains: int
+) -> Search:
+    """Climb from every seed, and fit Gaussians at the best points met."""
+    starts, num_calls, num_redrawn = _finite_starts(rng, evaluate, seeds)
+    points, scales, elbos, num_steps = _best_along_paths(rng, evaluate, *starts)
+    dimension = points.shape[1]
+    num_draws = int(np.clip(8 * dimension, 128, 1024))
+    noise = antithetic_noise(rng, num_draws, dimension)
+
+    def fit(run: int) -> Fit:
+        gaussian = diagonal_gaussian(points[run], scales[run])
+        return refine(evaluate, gaussian, noise)
+
+    ranking = np.argsort(-elbos, kind="stable")
+    leaders = ranking[seeds.eligible[ranking]][:num_chains]
+    fits = {run: fit(run) for run in leaders}
+    num_calls += num_steps + max(found.num_calls for found in fits.values())
+
+    distinct = [leaders[0]]
+    for run in ranking[elbos[ranking] > elbos[leaders[0]] - _WORTH_A_FIT]:
+        known = [fits[other].gaussian for other in distinct]
+        if run not in fits:
+            if len(fits) >= len(leaders) + _MAX_OTHER_OPTIMA or _near(
+                known, points[run]
+            ):
+                continue
+            fits[run] = fit(run)
+            num_calls += fits[run].num_calls
+        if not _near(known, fits[run].gaussian.shift):
+            distinct.append(run)
+
+    # Distinct optima come first, so that the chains disagree if there are several.
+    order = [run for run in dict.fromkeys([*distinct, *fits]) if seeds.eligible[run]]
+    chosen = _within([fits[run] for run in order], _WORTH_A_CHAIN)
+    optima = _within(list(fits.values()), _WORTH_A_WARNING)
+    return Search(
+        [chosen[chain % len(chosen)] for chain in range(num_chains)],
+        np.stack([found.gaussian.shift for found in optima]),
+        num_calls,
+        num_redrawn,
+    )
+
+
+class Repaired(NamedTuple):
+    position: np.ndarray
+    logdensity: np.ndarray
+    gradient: np.ndarray
+    num_calls: int
+    num_nonfinite: int
+
+
+def repair(rng: np.random.Generator, evaluate: Evaluate, cloud: np.ndarray) -> Repaired:
+    """Evaluate a cloud, pulling impossible and far-out particles towards good ones."""
+    cloud = cloud.copy()
+    values, gradients = evaluate(cloud)
+    finite = np.isfinite(values)
+    if not finite.any():
+        raise NoFiniteStartError
+    low, middle, high = np.quantile(values[finite], [0.25, 0.5, 0.75])
+    floor = middle - 10 - 8 * (high - low)
+    anchors = cloud[rng.choice(np.flatnonzero(values >= middle), len(cloud))]
+    num_calls = 1
+    while (bad := values < floor).any():
+        # In the end a particle joins its anchor, where the density is finite.
+        share = 0.5 if num_calls < _MAX_REDRAWS else 0
+        cloud[bad] = anchors[bad] + share * (cloud[bad] - anchors[bad])
+        values[bad], gradients[bad] = evaluate(cloud[bad])
+        num_calls += 1
+    return Repaired(cloud, values, gradients, num_calls, int(np.sum(~finite)))
+
+
+def _finite_starts(
+    rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds
+) -> tuple[tuple[np.ndarray, ...], int, int]:
+    """(Positions, values, gradients), the calls made and the points redrawn."""
+    x, gradients = np.zeros((2, *seeds.centres.shape))
+    values = np.full(len(x), -np.inf)
+    num_redrawn = 0
+    for attempt in range(_MAX_REDRAWS):
+        bad = np.isinf(values)
+        radii = np.minimum(seeds.radii, np.maximum(seeds.radii / 2**attempt, 2))
+        x[bad] = (seeds.centres + radii * rng.uniform(-1, 1, x.shape))[bad]
+        if attempt == 5:
+            x[np.argmax(bad)] = seeds.centres[np.argmax(bad)]
+        values[bad], gradients[bad] = evaluate(x[bad])
+        good = np.isfinite(values)
+        num_redrawn += int(np.sum(~good))
+        if good.all() or (attempt >= 5 and good[seeds.eligible].any()):
+            break
+    else:
+        raise NoFiniteStartError
+    spares = rng.choice(np.flatnonzero(good & seeds.eligible), len(x))
+    rows = np.where(good, np.arange(len(x)), spares)
+    return (x[rows], values[rows], gradients[rows]), attempt + 1, num_redrawn
+
+
+def _best_along_paths(
+    rng: np.random.Generator, evaluate: Evaluate, *starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Each run's point of highest ELBO, its scales and ELBO, and the calls in a row."""
+    stops, next_stop = [], 3.0
+    for num_steps, stop in enumerate(climb(evaluate, *starts), 1):
+        if num_steps >= next_stop:
+            stops.append(stop)
+            next_stop *= 1.6
+    stops.append(stop)
+
+    best_points, best_scales = stop[0].copy(), np.sqrt(stop[1])
+    best_elbos = np.full(len(best_points), -np.inf)
+    noise = antithetic_noise(rng, 6, best_points.shape[1])
+    for points, diagonal in stops:
+        scales = np.sqrt(diagonal)
+        for _ in range(_SCORING_ROUNDS):
+            elbos, next_scales = score_points(evaluate, points, scales, noise)
+            better = elbos > best_elbos
+            best_points[better], best_scales[better] = points[better], scales[better]
+            best_elbos[better] = elbos[better]
+            scales = next_scales
+    return best_points, best_scales, best_elbos, num_steps + _SCORING_ROUNDS
+
+
+def _near(gaussians: list[Any], point: np.ndarray) -> bool:
+    return any(np.linalg.norm(gaussian.to_white(point)) < 4 for gaussian in gaussians)
+
+
+def _within(fits: list[Fit], gap: float) -> list[Fit]:
+    best = max(fit.elbo for fit in fits)
+    return [fit for fit in fits if fit.elbo >= best - gap]

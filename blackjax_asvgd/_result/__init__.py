@@ -1,0 +1,25 @@
+"""A run as an ArviZ result."""
+
+from blackjax_asvgd._result.assembly import assemble
+from blackjax_asvgd._result.containers import (
+    DRAW_DIMS,
+    Result,
+    build,
+    groups_of,
+    pooled_draws,
+)
+from blackjax_asvgd._result.groups import Groups, checked_labels
+from blackjax_asvgd._result.predictions import fitted_from, predictive_group
+
+__all__ = [
+    "DRAW_DIMS",
+    "Groups",
+    "Result",
+    "assemble",
+    "build",
+    "checked_labels",
+    "fitted_from",
+    "groups_of",
+    "pooled_draws",
+    "predictive_group",
+]

@@ -1,0 +1,73 @@
+"""A run as an ArviZ result. The draws are returned whatever else fails."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from blackjax_asvgd._result.containers import Result, build
+from blackjax_asvgd._result.groups import Groups
+from blackjax_asvgd._result.labels import Labels
+from blackjax_asvgd._run import Run, Settings, Verdict
+
+# Rounds take the random streams from 0 up, and never get this far.
+_DISCRETE_STREAM = 2**31
+
+
+def assemble(
+    make: Groups, run: Run, verdict: Verdict, settings: Settings
+) -> tuple[Result, list[str]]:
+    """The result, and notes on what it lacks."""
+    assert run.draws is not None
+    position, notes = run.draws.position, []
+
+    @contextlib.contextmanager
+    def optional(what: str) -> Iterator[None]:
+        """The model's own code runs here. It may take long, so Ctrl-C skips it."""
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            notes.append(f"{what} is left out of the result, after {error!r}.")
+
+    discrete, groups = {}, {}
+    with optional("Each discrete site"):
+        rng = np.random.default_rng([*settings.seed, _DISCRETE_STREAM])
+        discrete = make.discrete_sites(rng, position)
+    with optional("Every site but the latent ones, flat and unconstrained,"):
+        groups["posterior"] = make.posterior(make.continuous_sites(position) | discrete)
+    if not groups:
+        groups["posterior"] = make.unconstrained(position)
+    groups["posterior"].attrs |= _attributes(run, verdict, settings)
+    groups["sample_stats"] = make.sample_stats(position, run.draws.logdensity)
+    groups["trace"] = _trace(run)
+    with optional("The group `observed_data`"):
+        groups["observed_data"] = make.observed_data()
+    if verdict.has_posterior:
+        with optional("The group `log_likelihood`"):
+            groups["log_likelihood"] = make.log_likelihood(position)
+    if settings.record_every:
+        with optional("The group `paths`"):
+            groups["paths"] = make.paths(run.paths, settings.record_every)
+    return build(groups), notes
+
+
+def _trace(run: Run) -> xr.Dataset:
+    steps = Labels({}, coords={"iteration": 1 + np.arange(run.num_steps)})
+    return steps.dataset(run.trace, ("chain", "iteration"))
+
+
+def _attributes(
+    run: Run, verdict: Verdict, settings: Settings
+) -> dict[str, str | float]:
+    return {
+        "method": settings.method,
+        "verdict": verdict.label,
+        "verdict_details": verdict.details,
+        "num_steps": run.num_steps,
+        "polish_steps": 0,
+        "gradient_evaluations": run.cost.gradients,
+        "sequential_gradient_evaluations": run.cost.sequential,
+        "nonfinite_evaluations": run.cost.nonfinite,
+        **run.attributes,
+    }

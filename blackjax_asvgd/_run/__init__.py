@@ -1,0 +1,32 @@
+"""The run loop, its state and its checkpoints. It knows no stage or method by name."""
+
+from blackjax_asvgd._run.checkpoint import Checkpoint
+from blackjax_asvgd._run.layout import CLOUD, Layout
+from blackjax_asvgd._run.loop import run_to_end
+from blackjax_asvgd._run.stage import Method, Stage
+from blackjax_asvgd._run.state import Cloud, Draws, Run, Verdict
+from blackjax_asvgd._run.target import (
+    Minibatches,
+    Settings,
+    Target,
+    differentiate,
+    float64_hint,
+)
+
+__all__ = [
+    "CLOUD",
+    "Checkpoint",
+    "Cloud",
+    "Draws",
+    "Layout",
+    "Method",
+    "Minibatches",
+    "Run",
+    "Settings",
+    "Stage",
+    "Target",
+    "Verdict",
+    "differentiate",
+    "float64_hint",
+    "run_to_end",
+]

@@ -1,0 +1,52 @@
+"""How a stage's state is written down as named arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from blackjax_asvgd._run.state import Cloud
+
+
+class Layout:
+    """The names under which a record is stored: plain ``fields``, then ``records``.
+
+    A field is an array, a Python number or None. A record has a layout of its own.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], *fields: str, **records: "Layout"
+    ) -> None:
+        self._build, self._fields, self._records = build, fields, records
+
+    def names(self, prefix: str) -> list[str]:
+        names = [f"{prefix}/{name}" for name in self._fields]
+        for name, layout in self._records.items():
+            names += layout.names(f"{prefix}/{name}")
+        return names
+
+    def write(self, prefix: str, record: Any) -> dict[str, np.ndarray]:
+        if record is None:
+            return {}
+        entries = {
+            f"{prefix}/{name}": np.asarray(value)
+            for name in self._fields
+            if (value := getattr(record, name)) is not None
+        }
+        for name, layout in self._records.items():
+            entries |= layout.write(f"{prefix}/{name}", getattr(record, name))
+        return entries
+
+    def read(self, prefix: str, entries: Mapping[str, np.ndarray]) -> Any:
+        if entries.keys().isdisjoint(self.names(prefix)):
+            return None
+        values = {}
+        for name in self._fields:
+            array = entries.get(f"{prefix}/{name}")
+            values[name] = array if array is None or array.ndim else array.item()
+        for name, layout in self._records.items():
+            values[name] = layout.read(f"{prefix}/{name}", entries)
+        return self._build(**values)
+
+
+CLOUD = Layout(Cloud, "position", "logdensity", "gradient")

@@ -1,0 +1,45 @@
+"""A method is a sequence of stages, and a stage is a sequence of rounds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from blackjax_asvgd._run.layout import Layout
+from blackjax_asvgd._run.state import Run
+
+State = TypeVar("State")
+
+
+class Stage(ABC, Generic[State]):
+    """It keeps nothing that changes: that is in the run, as its ``State``.
+
+    A stage that builds on an earlier one is handed that stage, and reads its state.
+    """
+
+    name: str  # for the progress bar and the checkpoint
+    layout: Layout | None = None  # of its state, if it has one
+
+    @abstractmethod
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        """One round, ending in ``go_on`` or ``finish``, or else with a verdict."""
+
+    def has_begun(self, run: Run) -> bool:
+        return self.name in run.states
+
+    def state(self, run: Run) -> State:
+        return run.states[self.name]
+
+    def go_on(self, run: Run, state: State) -> Run:
+        return replace(run, states={**run.states, self.name: state})
+
+    def finish(self, run: Run, state: State) -> Run:
+        return replace(self.go_on(run, state), stage=run.stage + 1)
+
+
+class Method(NamedTuple):
+    stages: Sequence[Stage[Any]]  # the last one gives the verdict
+    # States go on only under the revision of the recipe that wrote them.
+    revision: int

@@ -1,0 +1,98 @@
+"""The state of a run between rounds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_RUNAWAY = 1e30  # well below float32's largest number
+
+
+class Cloud(NamedTuple):
+    """On the host, with a chain axis and a particle axis first."""
+
+    position: np.ndarray  # (..., d)
+    logdensity: np.ndarray  # (...)
+    gradient: np.ndarray  # (..., d)
+
+    def take(self, index: Any) -> "Cloud":
+        """Index the leading axes."""
+        return Cloud(*(array[index] for array in self))
+
+    def reshape(self, *shape: int) -> "Cloud":
+        """Give the leading axes another shape."""
+        rows = (*shape, self.position.shape[-1])
+        return Cloud(
+            self.position.reshape(rows),
+            self.logdensity.reshape(shape),
+            self.gradient.reshape(rows),
+        )
+
+    def is_bounded(self) -> bool:
+        return all((np.abs(array) < _RUNAWAY).all() for array in self)
+
+
+class Draws(NamedTuple):
+    """The result so far, in the model's unconstrained coordinates."""
+
+    position: np.ndarray  # (chain, draw, d)
+    logdensity: np.ndarray  # (chain, draw)
+
+    @classmethod
+    def of(cls, cloud: Cloud) -> "Draws":
+        return cls(cloud.position, cloud.logdensity)
+
+
+class Cost(NamedTuple):
+    gradients: int = 0
+    sequential: int = 0  # the longest chain of gradients that must run in turn
+    nonfinite: int = 0  # particles that met NaN or infinity
+
+
+class Verdict(NamedTuple):
+    label: str  # "ok", "doubtful", "diverged" or "unfinished"
+    details: str
+
+    @property
+    def has_posterior(self) -> bool:
+        """Whether the method ran to its end."""
+        return self.label in ("ok", "doubtful")
+
+
+@dataclass(frozen=True)
+class Run:
+    # What any method yields, and any later release can read.
+    draws: Draws | None = None  # None until the first particles are there
+    cost: Cost = field(default_factory=Cost)
+    num_steps: int = 0
+    trace: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, step)
+    paths: tuple[np.ndarray, ...] = ()  # recorded positions
+    attributes: Mapping[str, str | float] = field(default_factory=dict)
+    verdict: Verdict | None = None  # setting it ends the run
+
+    # Where this method has got to.
+    stage: int = 0
+    round: int = 0
+    states: Mapping[str, Any] = field(default_factory=dict)  # by the stage's name
+
+    def charge(self, gradients: Any, sequential: Any, nonfinite: Any = 0) -> "Run":
+        cost = Cost(
+            self.cost.gradients + int(gradients),
+            self.cost.sequential + int(sequential),
+            self.cost.nonfinite + int(nonfinite),
+        )
+        return replace(self, cost=cost)
+
+    def report(self, **attributes: str | float) -> "Run":
+        """Add to the result's attributes. netCDF stores only text and numbers."""
+        return replace(self, attributes={**self.attributes, **attributes})
+
+    def log_step(self, num_chains: int, **stats: Any) -> "Run":
+        """Count a step of the method. ``stats`` are numbers, or arrays by chain."""
+        stats["gradient_evaluations"] = self.cost.gradients
+        trace = {}
+        for name, value in stats.items():
+            column = np.broadcast_to(value, num_chains)[:, None]
+            trace[name] = np.hstack([self.trace.get(name, column[:, :0]), column])
+        return replace(self, num_steps=self.num_steps + 1, trace=trace)

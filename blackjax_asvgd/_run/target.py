@@ -1,0 +1,80 @@
+"""What the run loop is given: a density on flat vectors, and the user's settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._basics import check_scalar_logdensity
+from blackjax_asvgd._devices import Program
+
+
+class Minibatches(NamedTuple):
+    """A cheap estimate of the density, from a subset of the data."""
+
+    density: Program  # (position, batch) -> (log density, gradient)
+    draw: Callable[[np.random.Generator], Any]  # a fresh batch
+
+
+@dataclass(frozen=True)
+class Target:
+    centre: np.ndarray  # (d,), in the dtype to compute in: where the search starts
+    sites: list[str]  # (d,): the site of each coordinate
+    unbounded: np.ndarray  # (d,): False for logs, logits and their like
+    density: Program  # position -> (log density, gradient)
+    outputs: Program  # position -> {site: value}, as the user sees them
+    explain_failure: Callable[[np.ndarray], str]  # why a position has no density
+    minibatches: Minibatches | None = None
+    given_points: np.ndarray | None = None  # (any, d): the user's start values
+    given_cloud: np.ndarray | None = None  # (any, d): the user's first particles
+    angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What decides the result, apart from the target. See ``sample`` for meanings."""
+
+    seed: list[int]
+    method: str
+    num_particles: int
+    num_chains: int
+    num_steps: int | None
+    step_size: float | None
+    refresh: bool
+    record_every: int | None
+    friction: float
+    mass: float
+
+
+def differentiate(logdensity_fn: Callable[..., Array], *args: Any) -> Program:
+    """Trace the value and the gradient with respect to the first argument."""
+
+    def scalar_fn(position: Array, *others: Any) -> Array:
+        value = logdensity_fn(position, *others)
+        check_scalar_logdensity(value)
+        return jax.numpy.asarray(value, position.dtype)
+
+    def forward_mode(*args: Any) -> tuple[Array, Array]:
+        gradient, value = jax.jacfwd(lambda *a: (scalar_fn(*a),) * 2, has_aux=True)(
+            *args
+        )
+        return value, gradient
+
+    try:
+        return Program(jax.value_and_grad(scalar_fn), *args)
+    except ValueError as error:
+        if "Reverse-mode differentiation" not in str(error):
+            raise
+        return Program(forward_mode, *args)  # for models with a `while_loop`
+
+
+def float64_hint(dtype: Any) -> str:
+    if dtype == np.float64:
+        return ""
+    return (
+        f" The run uses {dtype}, which may not carry this model: enable float64 with "
+        '`jax.config.update("jax_enable_x64", True)`.'
+    )

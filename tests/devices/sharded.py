@@ -1,0 +1,37 @@
+"""Run by test_meshes.py: fit with and without a mesh, and print the largest gap."""
+
+import sys
+
+import jax
+import numpy as np
+
+
+def main(num_devices, port=None, process=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", num_devices)
+    if port is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address, 2, process, coordinator_bind_address=address
+        )
+
+    # Only now: importing BlackJAX starts JAX's back end.
+    from helpers import sample
+    from models import EFFECTS, ERRORS, schools
+
+    from blackjax_asvgd._devices import compiler
+
+    mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+    one, many = (
+        sample(0, schools, (EFFECTS, ERRORS), num_particles=128, mesh=m).posterior
+        for m in (None, mesh)
+    )
+    programs = [future.result().as_text() for future in compiler._cache.values()]
+    # A device holds its own rows of the kernel matrix, and not the whole.
+    rows = 128 // mesh.size
+    assert any(f"f64[{rows},128]" in p and "f64[128,128]" not in p for p in programs)
+    print(mesh.size, np.abs(one.theta.values - many.theta.values).max())
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

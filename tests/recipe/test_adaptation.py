@@ -1,0 +1,93 @@
+"""The recipe's parts, one by one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from blackjax.mcmc.hmc import HMCState
+from helpers import assert_moments
+from hypothesis import given
+from hypothesis import strategies as st
+
+from blackjax_asvgd import adaptation, asvgd, damping
+
+SEEDS = st.integers(0, 2**31)
+
+
+def normal(x):
+    return -x @ x / 2
+
+
+def implied_covariance(whitening):
+    root = whitening._replace(shift=0).to_position(np.eye(len(whitening.shift)))
+    return root.T @ root
+
+
+@given(SEEDS, st.integers(1, 6))
+def test_whitening_finds_a_gaussians_covariance_from_any_cloud(seed, dimension):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(dimension + 2, dimension)) * 10 ** rng.uniform(
+        -1, 1, dimension
+    )
+    covariance = root.T @ root
+    cloud = 5 + rng.uniform(size=(40, dimension))
+    gradients = -np.linalg.solve(covariance, cloud.T).T
+    whitening = adaptation.estimate_whitening(cloud, gradients)
+    ratio = np.linalg.solve(covariance, implied_covariance(whitening))
+    np.testing.assert_allclose(np.linalg.eigvals(ratio), 1, atol=1e-6)
+    np.testing.assert_allclose(whitening.to_position(whitening.to_white(cloud)), cloud)
+    white_gradients = whitening.gradient_to_white(gradients)
+    np.testing.assert_allclose(
+        whitening.gradient_to_position(white_gradients), gradients
+    )
+
+
+def test_low_rank_whitening_tames_a_few_directions_among_many():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(300, 3)))[0]
+    root = np.eye(300) + axes * np.array([9, 7, -0.9]) @ axes.T
+    noise = rng.normal(size=(256, 300))
+    whitening = adaptation.estimate_whitening(
+        noise @ root, -noise @ np.linalg.inv(root)
+    )
+    sds = np.linalg.svd(whitening._replace(shift=0).to_white(root), compute_uv=False)
+    assert whitening.basis.shape == (300, 64)
+    assert sds.max() / sds.min() < 5  # it is 100 before
+
+
+def test_find_start_copes_with_bad_scaling():
+    mean, sd = np.array([-6e4, 3.0]), np.array([1e4, 1e-2])
+    cloud = adaptation.find_start(
+        0, lambda x: normal((x - mean) / sd), np.zeros(2), 4000
+    )
+    assert_moments(np.asarray(cloud, float), mean, sd)
+
+
+@pytest.mark.parametrize("first_size", [1e-3, 5.0])
+def test_the_adaptive_step_keeps_the_variance_in_twenty_dimensions(first_size):
+    kernel = adaptation.default_kernel(200, 20)
+    transition = asvgd.build_kernel(
+        kernel, damping=damping.restart(speed=False), convection=False
+    )
+
+    def step(carry, _):
+        state, _, size = adaptation.adaptive_step(
+            transition, None, carry[0], normal, carry[1]
+        )
+        return (state, size), None
+
+    start = asvgd.init(np.random.default_rng(0).normal(1, 0.5, (200, 20)))
+    (state, _), _ = jax.lax.scan(step, (start, jnp.float32(first_size)), length=150)
+    assert_moments(np.asarray(state.particles), 0, 1, 0.02)
+
+
+def test_refresh_reaches_and_keeps_the_target():
+    def move(states, key):
+        keys = jax.random.split(key, 4000)
+        return adaptation.refresh(keys, states, normal, jnp.full(4000, 1.2), 1)[0], None
+
+    x = jnp.full((4000, 1), 2.0)
+    states = HMCState(x, jax.vmap(normal)(x), -x)
+    states, _ = jax.lax.scan(move, states, jax.random.split(jax.random.key(0), 20))
+    # Without the Metropolis correction the sd would be 1.25.
+    assert_moments(np.asarray(states.position), 0, 1, 0.05)

@@ -1,0 +1,67 @@
+"""The package's shape is as docs/code.md says."""
+
+import ast
+import importlib
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "blackjax_asvgd"
+# Each may import those before it.
+LAYERS = [
+    *("_basics", "_algorithm", "_devices", "_run", "_checks", "_recipe"),
+    *("_frontends", "_result", "_api"),
+]
+OWNERS = {
+    "numpyro": ("_frontends",),
+    "arviz": ("_result", "_checks"),
+    "matplotlib": ("plots",),
+}
+MODULES = sorted(PACKAGE.rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def own_imports():
+    """(The importing part, the imported part, the rest of the name), between parts."""
+    for path in MODULES:
+        for library, *name in imports(path):
+            if library == "blackjax_asvgd" and name[0] != part_of(path):
+                yield part_of(path), name[0], name[1:]
+
+
+def test_every_folder_has_its_place_in_the_order_and_in_the_map():
+    assert {part_of(path) for path in MODULES if path.parent != PACKAGE} == set(LAYERS)
+    page = (ROOT / "docs" / "code.md").read_text("utf-8")
+    places = [page.index(f"| `{layer}/`") for layer in LAYERS]
+    assert places == sorted(places)
+
+
+def test_imports_run_one_way():
+    for importer, imported, _ in own_imports():
+        if importer in LAYERS:
+            assert imported in LAYERS[: LAYERS.index(importer)], (importer, imported)
+
+
+def test_a_package_is_used_only_through_what_it_exports():
+    for importer, imported, rest in own_imports():
+        if imported in LAYERS:
+            exported = importlib.import_module(f"blackjax_asvgd.{imported}").__all__
+            assert len(rest) == 1 and rest[0] in exported, (importer, imported, rest)
+
+
+@pytest.mark.parametrize("library", OWNERS)
+def test_a_large_library_is_known_in_few_places(library):
+    users = {part_of(p) for p in MODULES if any(n[0] == library for n in imports(p))}
+    assert users <= set(OWNERS[library])
