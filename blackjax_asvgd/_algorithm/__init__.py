@@ -1,6 +1,6 @@
 """The paper's algorithm. Its five steps are in ``step.py``."""
 
-from blackjax_asvgd._algorithm.damping import Damping, constant, restart
+from blackjax_asvgd._algorithm.damping import constant, restart
 from blackjax_asvgd._algorithm.interface import asvgd, with_gradient
 from blackjax_asvgd._algorithm.kernels import (
     Kernel,
@@ -10,11 +10,11 @@ from blackjax_asvgd._algorithm.kernels import (
     weighted_sum,
 )
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState
+from blackjax_asvgd._algorithm.step import step
 
 __all__ = [
     "ASVGDInfo",
     "ASVGDState",
-    "Damping",
     "Kernel",
     "asvgd",
     "bilinear",
@@ -22,6 +22,7 @@ __all__ = [
     "gaussian",
     "inverse_multiquadric",
     "restart",
+    "step",
     "weighted_sum",
     "with_gradient",
 ]

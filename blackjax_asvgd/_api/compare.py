@@ -110,7 +110,9 @@ def compare(
     if initial_position is None:
         reader = ModelReader(model, model_args, model_kwargs)
         sizes = read_settings(rng_key, options, reader.density)
-        problem = reader.problem(sizes.num_chains * sizes.num_particles, None)
+        problem = reader.problem(
+            sizes.num_chains * sizes.num_particles, None, sizes.reparameterize
+        )
     else:
         problem = from_logdensity(
             lambda x: model(x, *model_args, **(model_kwargs or {})), initial_position

@@ -55,4 +55,6 @@ class Fit:
         return result
 
     def _to_end(self, method: Method, run: Run, checkpoint: Checkpoint | None) -> Run:
-        return run_to_end(method, run, self._settings, self._progress_bar, checkpoint)
+        return run_to_end(
+            method, run, self._settings.seed, self._progress_bar, checkpoint
+        )

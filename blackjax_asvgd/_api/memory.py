@@ -14,10 +14,7 @@ _COPIES_OF_THE_CLOUD = 40
 
 def check_fits(problem: Problem, settings: Settings) -> None:
     target = problem.target
-    num_draws, dimension = (
-        settings.num_chains * settings.num_particles,
-        len(target.centre),
-    )
+    num_draws, dimension = settings.num_draws, len(target.centre)
     copies = _COPIES_OF_THE_CLOUD
     if settings.record_every and settings.num_steps:
         copies += 3 * settings.num_steps // settings.record_every

@@ -11,13 +11,12 @@ from jax.sharding import Mesh
 
 from blackjax_asvgd._basics import check_count, check_positive, seed_words
 from blackjax_asvgd._devices import Program
-from blackjax_asvgd._recipe import METHODS
+from blackjax_asvgd._recipe import METHODS, is_cheap
 from blackjax_asvgd._run import Settings
 
 _DEFAULT_CHAINS = 4
 _MIN_PARTICLES = 4
 _FEW_PARTICLES, _MANY_PARTICLES = 256, 512
-_CHEAP_FOOTPRINT = 3000  # numbers that one gradient makes on the way
 # ASVGD wants 8 particles for each dimension. Beyond this range they take much memory.
 _DIMENSIONS_FOR_MANY = range(33, 513)
 
@@ -31,6 +30,7 @@ class Options(TypedDict, total=False):
     num_steps: int | None
     step_size: float | None
     refresh: bool
+    reparameterize: bool
     friction: float
     mass: float
     record_every: int | None
@@ -88,6 +88,7 @@ def read_settings(
         num_steps=values.get("num_steps"),
         step_size=values.get("step_size"),
         refresh=bool(values.get("refresh", True)),
+        reparameterize=bool(values.get("reparameterize", True)),
         record_every=values.get("record_every"),
         friction=values.get("friction", 1.0),
         mass=values.get("mass", 1.0),
@@ -99,7 +100,7 @@ def _default_particles(density: Program | None) -> int:
     if density is None:
         return _FEW_PARTICLES
     _, gradient = density.shapes
-    if density.footprint < _CHEAP_FOOTPRINT or gradient.size in _DIMENSIONS_FOR_MANY:
+    if is_cheap(density) or gradient.size in _DIMENSIONS_FOR_MANY:
         return _MANY_PARTICLES
     return _FEW_PARTICLES
 

@@ -31,9 +31,9 @@ def sample(
 ) -> Result:
     """Sample a NumPyro model's posterior, with no tuning.
 
-    It finds a start, whitens, moves clouds of particles by ASVGD with exact refresh
-    moves, and checks the result against exact MCMC. Ctrl-C returns the particles so
-    far, with the verdict "unfinished".
+    It finds a start, and a few walkers mix by exact HMC in coordinates that are fitted
+    to the posterior. ASVGD then polishes a cloud that is gathered from their history.
+    Ctrl-C returns the particles so far, with the verdict "unfinished".
 
     Parameters
     ----------
@@ -55,13 +55,16 @@ def sample(
         Particles, and so draws, in each chain: 512 if the gradient is cheap or there
         are 33 to 512 dimensions, and 256 otherwise.
     num_chains : int, default 4
-        Clouds that do not interact. They share the whitening and HMC's step size.
+        Each has its own walkers and its own cloud. They share the tuning.
     num_steps : int, optional
         Steps of the method, in place of the rule for when to stop.
     step_size : float, optional
         In white coordinates, in place of the automatic one.
     refresh : bool, default True
         False runs ASVGD alone. Exact MCMC then only checks the result.
+    reparameterize : bool, default True
+        Whether to centre hierarchical sites as suits the data. The result is always
+        in the model's own terms. False samples the model as it is written.
     friction, mass : float, default 1
         For "uld".
     record_every : int, optional
@@ -103,7 +106,7 @@ def sample(
     points, cloud = reader.starts(rng, init_strategy, initial_values)
     settings = read_settings(rng_key, options, reader.density, cloud)
     problem = reader.problem(
-        settings.num_chains * settings.num_particles, log_likelihood
+        settings.num_draws, log_likelihood, settings.reparameterize
     )
     target = replace(problem.target, given_points=points, given_cloud=cloud)
     return _fit_and_warn(replace(problem, target=target), settings, options)

@@ -1,6 +1,6 @@
 """Small tools that every other package uses."""
 
-from blackjax_asvgd._basics.blocks import map_blocks
+from blackjax_asvgd._basics.blocks import evenly, map_blocks
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
 from blackjax_asvgd._basics.names import dotted, find_name
 from blackjax_asvgd._basics.pytrees import as_cloud, flatten, unraveller
@@ -20,6 +20,7 @@ __all__ = [
     "check_scalar_logdensity",
     "dotted",
     "draw_keys",
+    "evenly",
     "example_keys",
     "find_name",
     "flatten",

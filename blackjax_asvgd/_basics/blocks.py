@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
@@ -30,3 +31,8 @@ def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
 
     blocks = jax.lax.map(lambda block: fn(*block), jax.tree.map(split, arrays))
     return jax.tree.map(join, blocks)
+
+
+def evenly(num_rows: int, count: int) -> np.ndarray:
+    """``count`` indices, spread evenly over the rows."""
+    return (2 * np.arange(count) + 1) * num_rows // (2 * count)

@@ -5,20 +5,16 @@ from blackjax_asvgd._checks.discrepancy import discrepancy, kernel_stein_discrep
 from blackjax_asvgd._checks.errors import Summary, worst_errors
 from blackjax_asvgd._checks.findings import (
     Tally,
-    check_chains,
     check_drift,
+    check_edges,
+    check_mixing,
     check_moves,
     check_optima,
     check_rounding,
-    not_settled,
+    min_ess,
 )
-from blackjax_asvgd._checks.moments import (
-    Moments,
-    drift,
-    has_settled,
-    noise_bound,
-    standard_errors,
-)
+from blackjax_asvgd._checks.mixing import Mixing, diagnose
+from blackjax_asvgd._checks.moments import has_settled, noise_bound
 from blackjax_asvgd._checks.reference import Reference
 from blackjax_asvgd._checks.verdicts import (
     ConvergenceWarning,
@@ -30,24 +26,24 @@ from blackjax_asvgd._checks.verdicts import (
 __all__ = [
     "Columns",
     "ConvergenceWarning",
-    "Moments",
+    "Mixing",
     "Reference",
     "Summary",
     "Tally",
-    "check_chains",
     "check_drift",
+    "check_edges",
+    "check_mixing",
     "check_moves",
     "check_optima",
     "check_rounding",
+    "diagnose",
     "discrepancy",
     "diverged",
-    "drift",
     "has_settled",
     "interrupted",
     "kernel_stein_discrepancy",
+    "min_ess",
     "noise_bound",
-    "not_settled",
-    "standard_errors",
     "verdict_on",
     "worst_errors",
 ]

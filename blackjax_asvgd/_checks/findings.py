@@ -6,15 +6,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
-from blackjax_asvgd._checks.moments import Moments, gaps, noise_bound, standard_errors
-from blackjax_asvgd._checks.reference import Reference
+from blackjax_asvgd._checks.mixing import Mixing
 from blackjax_asvgd._run import Cloud, Draws
 
-_CHAIN_TOLERANCE = 0.1  # in sds
-_MAX_DIVERGENT_SHARE = 0.01  # well above what the step size is tuned to
+# Vehtari et al. (2021) ask for 400. A walker must also be worth several draws, or it
+# may still be near its start.
+_MIN_ESS, _MIN_ESS_PER_WALKER = 400, 8
+_MAX_R_HAT = 1.05
+# The step size is tuned to about 0.5% of divergent moves, which are mere overshoots.
+# Where it cannot fall any further, they mark a part that the walkers cannot enter.
+_MAX_DIVERGENT_SHARE, _MAX_DIVERGENT_SHARE_AT_THE_LIMIT = 0.012, 0.002
+_CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2
 _MAX_NONFINITE_SHARE = 0.002
+_MIN_EDGE_ACCEPTANCE = 0.5
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
+
+
+_REPARAMETERISE = (
+    "Reparameterise: straighten a curved ridge, or open a funnel with a non-centred "
+    "form (`numpyro.infer.reparam.LocScaleReparam`)."
+)
 
 
 class Tally(NamedTuple):
@@ -41,60 +53,57 @@ def check_optima(columns: Columns, draws: Draws, optima: np.ndarray) -> Iterator
         )
 
 
-def check_chains(columns: Columns, moments: Moments) -> Iterator[str]:
-    core = moments.select(np.s_[..., columns.core])
-    pooled, ratios = core.terms(), []
-    for chain in range(len(core.mean)):
-        terms = core.select(chain).terms()
-        noise = standard_errors(terms, pooled)
-        noise = np.maximum(
-            noise, standard_errors(pooled, pooled) * np.sqrt(len(core.mean))
-        )
-        bound = noise_bound(noise.size * len(core.mean))
-        ratios.append(gaps(terms, pooled) / (_CHAIN_TOLERANCE + bound * noise))
-    if (worst := np.max(ratios, axis=(0, 1))).max() > 1:
-        yield (
-            f"The chains disagree about {columns.name(worst)}. They may sit in "
-            "separate modes, whose weights are then wrong. Look at `az.plot_trace`, "
-            "and make the model identifiable or use a method for multimodal targets."
-        )
+def min_ess(num_walkers: int) -> int:
+    return max(_MIN_ESS, _MIN_ESS_PER_WALKER * num_walkers)
 
 
-def not_settled(
-    columns: Columns, ratios: np.ndarray, num_gradients: int
+def check_mixing(
+    columns: Columns, mixing: Mixing, num_walkers: int, num_gradients: int
 ) -> Iterator[str]:
-    ratios = ratios / min(ratios[columns.coordinates].max(), 1)  # so that one is named
-    yield (
-        f"Exact MCMC from the particles did not settle in {columns.name(ratios)}"
-        f" within {num_gradients} gradient evaluations. The posterior may be "
-        "improper, heavy-tailed or multimodal, or have a funnel or a thin curved "
-        "ridge. Check that the priors are proper, reparameterise, or compare with "
-        "a long run of NUTS."
+    ratios = np.maximum(
+        min_ess(num_walkers) / mixing.ess, (mixing.r_hat - 1) / (_MAX_R_HAT - 1)
     )
+    if mixing.is_split.any():
+        yield (
+            f"The chains disagree about {columns.name(ratios * mixing.is_split)}. They "
+            "may sit in separate modes, whose weights are then wrong, or the posterior "
+            "may be improper. Look at `az.plot_trace`, and make the model identifiable "
+            "or use a method for multimodal targets."
+        )
+    elif not ratios.max() < 1:
+        ratios /= min(ratios[columns.coordinates].max(), 1)  # so that one is named
+        yield (
+            f"Exact MCMC did not settle in {columns.name(ratios)} within "
+            f"{num_gradients:,} gradient evaluations in a row: the effective sample "
+            f"size is {mixing.ess.min():.0f}, and R-hat {mixing.r_hat.max():.2f}. The "
+            "posterior may be improper, heavy-tailed or multimodal, or have a funnel "
+            "or a thin curved ridge. Check that the priors are proper, reparameterise, "
+            "or compare with a long run of NUTS."
+        )
 
 
-def check_drift(
-    columns: Columns, moments: Moments, features: np.ndarray, is_exact: bool
-) -> Iterator[str]:
-    ratios = Reference(moments, columns, lenient=True).misfit(features)
-    ratios[columns.logdensity] = 0  # it is not a result
-    if not ratios.max() < 1:
+def check_drift(columns: Columns, misfit: np.ndarray, is_exact: bool) -> Iterator[str]:
+    if misfit.max() >= 1:
         remedy = "Use more particles or more steps"
         if not is_exact:
             remedy += ", or `method='asvgd'` with `refresh=True` and the full data"
         yield (
-            f"The mean or sd of {columns.name(ratios)} drifts by more than 0.1 sd "
+            f"The mean or sd of {columns.name(misfit)} drifts by more than 0.1 sd "
             f"under exact MCMC, so the particles are not yet the posterior. {remedy}."
         )
 
 
-def check_moves(columns: Columns, walkers: Cloud, tally: Tally) -> Iterator[str]:
+def check_moves(
+    columns: Columns, walkers: Cloud, tally: Tally, is_at_the_limit: bool
+) -> Iterator[str]:
     # Stein's identities, E[g] = 0 and E[(x - mean) g] = -1, fail where mass is missing.
     x, _, g = walkers.reshape(-1)
     terms = np.stack([g * x.std(axis=0), 1 + (x - x.mean(axis=0)) * g])
     scores = np.abs(terms.mean(axis=1)) / (terms.std(axis=1) + 1e-300)
     sites = columns.name_largest(scores.max(axis=0))
-    if tally.short_nonfinite > max(_MAX_NONFINITE_SHARE * tally.short, 2):
+    if tally.short_nonfinite > max(
+        _MAX_NONFINITE_SHARE * tally.short, _CHANCE_NONFINITE
+    ):
         yield (
             f"The log density is NaN or infinite right beside the particles: "
             f"{tally.short_nonfinite / tally.short:.1%} of short exact moves met that, "
@@ -102,12 +111,24 @@ def check_moves(columns: Columns, walkers: Cloud, tally: Tally) -> Iterator[str]
             "meant, state it as the site's support; if not, look for an overflow or a "
             "failed Cholesky factor."
         )
-    if tally.divergent > _MAX_DIVERGENT_SHARE * tally.moves + 20:
+    share = (
+        _MAX_DIVERGENT_SHARE_AT_THE_LIMIT if is_at_the_limit else _MAX_DIVERGENT_SHARE
+    )
+    if tally.divergent > share * tally.moves + _CHANCE_DIVERGENCES:
         yield (
             f"{tally.divergent / tally.moves:.1%} of exact moves diverged, so a narrow "
             f"part of the posterior may be missing, most likely in {sites}. "
-            "Reparameterise: straighten a curved ridge, or open a funnel with a "
-            "non-centred form (`numpyro.infer.reparam.LocScaleReparam`)."
+            + _REPARAMETERISE
+        )
+
+
+def check_edges(columns: Columns, mixing: Mixing) -> Iterator[str]:
+    """Where moves fail, the draws end because of the sampler and not of the density."""
+    ratios = _MIN_EDGE_ACCEPTANCE / mixing.edge_acceptance[columns.coordinates]
+    if ratios.max() > 1:
+        yield (
+            f"Most exact moves are rejected at the edge of {columns.name(ratios)}, so "
+            f"a narrow part of the posterior may lie beyond it. {_REPARAMETERISE}"
         )
 
 

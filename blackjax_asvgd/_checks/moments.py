@@ -1,76 +1,46 @@
-"""Means and sds of a cloud over time, and whether two sets of them differ."""
+"""Means and sds from independent particles or walkers, with their standard errors."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 
-class Moments(NamedTuple):
-    """Each particle's own time averages of F features.
+class Shares(NamedTuple):
+    """Members x features: what each adds to the mean and to the variance.
 
-    Exact moves keep particles independent, so the scatter of these averages gives
-    standard errors with no model of the autocorrelation.
+    Members are independent, so their scatter gives standard errors with no model of the
+    autocorrelation.
     """
 
-    num_clouds: int
-    mean: np.ndarray  # (..., F)
-    variance: np.ndarray  # (..., F)
+    mean: np.ndarray
+    variance: np.ndarray
 
-    @classmethod
-    def of(cls, features: np.ndarray) -> "Moments":
-        return cls(1, features, np.zeros_like(features))
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the sds."""
+        return self.mean.mean(axis=0), np.sqrt(self.variance.mean(axis=0))
 
-    def merge(self, other: "Moments") -> "Moments":
-        num_clouds = self.num_clouds + other.num_clouds
-        weight, gap = other.num_clouds / num_clouds, other.mean - self.mean
-        variance = (1 - weight) * (self.variance + weight * gap**2)
-        return Moments(
-            num_clouds, self.mean + weight * gap, variance + weight * other.variance
-        )
-
-    def select(self, index: Any) -> "Moments":
-        return Moments(self.num_clouds, self.mean[index], self.variance[index])
-
-    def terms(self) -> np.ndarray:
-        """2 x particles x F: each particle's share in the mean and in the variance."""
-        mean = self.mean.reshape(-1, self.mean.shape[-1])
-        squares = (mean - mean.mean(axis=0)) ** 2 + self.variance.reshape(mean.shape)
-        return np.stack([mean, squares])
+    def standard_errors(self, size: np.ndarray) -> np.ndarray:
+        """2 x features: of the means and of the sds, in units of ``size``."""
+        scatter = [
+            self.mean.std(axis=0) / size,
+            self.variance.std(axis=0) / (2 * size**2),
+        ]
+        return np.stack(scatter) / np.sqrt(len(self.mean))
 
 
-def sd(terms: np.ndarray) -> np.ndarray:
-    return np.sqrt(terms[1].mean(axis=0))
+def shares(means: np.ndarray, variances: Any = 0.0) -> Shares:
+    """From each member's own mean and variance over time."""
+    return Shares(means, (means - means.mean(axis=0)) ** 2 + variances)
 
 
-def unit(terms: np.ndarray) -> np.ndarray:
+def unit(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The sds, kept above rounding error so that a constant feature never differs."""
-    return sd(terms) + 1e-10 * np.abs(terms[0].mean(axis=0)) + 1e-100
-
-
-def gaps(terms: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """2 x F: how far the means and the sds are from the reference's, in its sds."""
-    means = terms[0].mean(axis=0) - reference[0].mean(axis=0)
-    return np.abs([means, sd(terms) - sd(reference)]) / unit(reference)
-
-
-def standard_errors(terms: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """2 x F: the noise in the means and sds that ``terms`` give, in the same units."""
-    size = unit(reference)
-    return terms.std(axis=1) / np.sqrt(terms.shape[1]) / np.stack([size, 2 * size**2])
+    return sd + 1e-10 * np.abs(mean) + 1e-100
 
 
 def noise_bound(num_tests: int) -> float:
     """A number of standard errors that the largest of many rarely exceeds."""
     return float(np.sqrt(2 * np.log(2 * num_tests)) + 1)
-
-
-def drift(before: Moments, after: Moments, tolerance: float) -> np.ndarray:
-    """F: the change in the same particles' mean or sd, over what is allowed."""
-    old, new = before.terms(), after.terms()
-    noise = standard_errors(new - old, new)
-    return np.max(
-        gaps(old, new) / (tolerance + noise_bound(noise.size) * noise), axis=0
-    )
 
 
 def has_settled(before: Any, after: Any, tolerance: float = 0.02) -> bool:
@@ -91,5 +61,11 @@ def has_settled(before: Any, after: Any, tolerance: float = 0.02) -> bool:
     >>> has_settled(cloud, cloud + 0.01), has_settled(cloud, 1.1 * cloud)
     (True, False)
     """
-    before, after = (Moments.of(np.asarray(cloud, float)) for cloud in (before, after))
-    return bool(drift(before, after, tolerance).max() < 1)
+    old, new = (
+        shares(np.asarray(cloud, float).reshape(-1, np.shape(cloud)[-1]))
+        for cloud in (before, after)
+    )
+    size = unit(*new.moments())
+    changes = np.abs(np.subtract(new.moments(), old.moments())) / size
+    noise = Shares(*np.subtract(new, old)).standard_errors(size)
+    return bool(np.all(changes < tolerance + noise_bound(noise.size) * noise))

@@ -1,63 +1,56 @@
-"""Measuring a cloud against exact MCMC's time averages, which are far less noisy."""
+"""Measuring a cloud against the means and sds of the walkers' whole history."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
-from blackjax_asvgd._checks.moments import (
-    Moments,
-    noise_bound,
-    sd,
-    standard_errors,
-    unit,
-)
-from blackjax_asvgd._run import Cloud
+from blackjax_asvgd._checks.moments import noise_bound, shares, unit
 
 _TOLERANCE = 0.1  # in sds
+# Where one walker makes up this much of a site's variance, it may not have one.
+_DOMINANT_SHARE = 0.3
 
 
-class Reference:
-    """``lenient`` allows for all the noise that the averages might hold."""
+class Reference(NamedTuple):
+    """Each field has one entry for each feature."""
 
-    def __init__(self, moments: Moments, columns: Columns, *, lenient: bool) -> None:
-        truth, logdensity = moments.terms(), columns.logdensity
-        self._mean, self._sd = truth[0].mean(axis=0), sd(truth)
-        self._unit = unit(truth)
-        noise = standard_errors(truth, truth)
-        allowance = noise_bound(noise.size) if lenient else 0.5
-        self._allowed = _TOLERANCE + allowance * noise
+    mean: np.ndarray
+    sd: np.ndarray
+    noise: np.ndarray  # (2, F): the standard errors of both, in sds
+    is_ignored: np.ndarray
+
+    @classmethod
+    def of(cls, history: np.ndarray, columns: Columns) -> "Reference":
+        """For walkers x moves x features."""
+        terms = shares(history.mean(axis=1), history.var(axis=1))
+        squares = terms.variance
+        is_ignored = ~(squares.max(axis=0) <= _DOMINANT_SHARE * squares.sum(axis=0))
+        is_ignored[columns.coordinates] = False
         # Repulsion evens out the log densities, which does little to any one site.
-        self._allowed[1, logdensity] *= 4
-        # Where one walker makes up much of a site's variance, it may not have one.
-        self._ignored = ~(truth[1].max(axis=0) <= 0.2 * truth[1].sum(axis=0))
-        self._ignored[columns.core] = False
+        is_ignored[columns.logdensity] = True
+        mean, sd = terms.moments()
+        return cls(mean, sd, terms.standard_errors(unit(mean, sd)), is_ignored)
 
     def misfit(self, features: np.ndarray) -> np.ndarray:
-        """F: each feature's error in mean or sd, over what is allowed."""
-        return self._misfit(self._summarise(features).mean(axis=0))
+        """For each feature, its larger error over what is tolerated beyond noise."""
+        allowed = _TOLERANCE + noise_bound(self.noise.size) * np.nan_to_num(self.noise)
+        return (self.gaps(features) / allowed).max(axis=0)
 
-    def closest(self, snapshots: Sequence[tuple[Cloud, np.ndarray]]) -> Cloud:
-        """One snapshot of each chain, picked so that together they fit best."""
-        clouds, features = zip(*snapshots, strict=True)
-        summaries = np.stack([self._summarise(one) for one in features])
-        chains = np.arange(summaries.shape[1])
-        picks = np.full(len(chains), len(clouds) - 1)
-        for chain in np.tile(chains, 2):
-            others = summaries[picks, chains][chains != chain].sum(axis=0)
-            options = (others + summaries[:, chain]) / len(chains)
-            picks[chain] = np.argmin(self._misfit(options).max(axis=-1))
-        parts = zip(*clouds, strict=True)
-        return Cloud(*(np.stack([p[picks[c]][c] for c in chains]) for p in parts))
+    def harm(self, gaps_before: np.ndarray, features: np.ndarray) -> float:
+        """Over 1 if a change took a cloud further off than the noise can explain.
 
-    def _summarise(self, features: np.ndarray) -> np.ndarray:
-        """chains x 2 x F: the mean offset from the reference, and its mean square."""
-        offsets = features - self._mean
-        return np.stack([offsets.mean(axis=1), np.mean(offsets**2, axis=1)], axis=1)
+        A cloud that nears the truth leaves the history by the history's own error.
+        """
+        noise = np.nan_to_num(self.noise) + 1e-12
+        by_chance = (noise_bound(noise.size) - 0.5) * noise
+        return float(
+            np.max(self.gaps(features) / np.maximum(by_chance, gaps_before + noise))
+        )
 
-    def _misfit(self, summary: np.ndarray) -> np.ndarray:
-        offset, square = summary[..., 0, :], summary[..., 1, :]
-        spread = np.sqrt(np.maximum(square - offset**2, 0))
-        gaps = np.abs(np.stack([offset, spread - self._sd], axis=-2)) / self._unit
-        ratios = np.nan_to_num((gaps / self._allowed).max(axis=-2), nan=np.inf)
-        return np.where(self._ignored, 0, ratios)
+    def gaps(self, features: np.ndarray) -> np.ndarray:
+        """2 x F: how far a cloud's means and sds are off, in sds."""
+        rows = features.reshape(-1, features.shape[-1])
+        found = np.abs([rows.mean(axis=0) - self.mean, rows.std(axis=0) - self.sd])
+        found = np.nan_to_num(found / unit(self.mean, self.sd), nan=np.inf)
+        return np.where(self.is_ignored, 0, found)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.stages import Lowered
 
-# These more than halve the compile time on a CPU, and the code runs about as fast.
+# These more than halve the compile time on a CPU, and the code is a little slower.
 # Any that this version of XLA does not know is dropped.
 _quick_options = {
     "xla_backend_optimization_level": 1,
@@ -43,20 +43,27 @@ class Executable(NamedTuple):
     may_block: bool  # if so, only one such executable may run at a time
 
 
-def compile_soon(lowered: Lowered, devices: tuple[Any, ...]) -> Executable:
+def compile_soon(
+    lowered: Lowered, devices: tuple[Any, ...], is_hot: bool
+) -> Executable:
     """``lowered`` takes and returns flat lists, and keeps its unused arguments."""
-    module, platform = lowered.as_text(), devices[0].platform
+    module, is_hasty = lowered.as_text(), devices[0].platform == "cpu" and not is_hot
     may_block = bool(_BLOCKING.search(module))
     if not _is_self_contained(module, len(jax.tree.leaves(lowered.args_info))):
-        return Executable(_compilers.submit(_compile, lowered, platform), may_block)
+        return Executable(_compilers.submit(_compile, lowered, is_hasty), may_block)
     # JAX's settings decide how an executable reads its arguments and types its results.
     settings = repr(sorted(jax.config.values.items()))
     types = tuple(jax.tree.leaves((lowered.in_avals, lowered.out_info)))
-    key = hashlib.sha256((module + settings).encode()).digest(), types, devices
+    key = (
+        hashlib.sha256((module + settings).encode()).digest(),
+        types,
+        devices,
+        is_hasty,
+    )
     with _cache_lock:
         future = _cache.pop(key, None)
         if future is None or (future.done() and future.exception()):
-            future = _compilers.submit(_compile, lowered, platform)
+            future = _compilers.submit(_compile, lowered, is_hasty)
         _cache[key] = future
         while len(_cache) > _MAX_CACHED:
             _cache.popitem(last=False)
@@ -73,8 +80,8 @@ def _is_self_contained(module: str, num_arguments: int) -> bool:
     )
 
 
-def _compile(lowered: Lowered, platform: str) -> Any:
-    if platform != "cpu":
+def _compile(lowered: Lowered, is_hasty: bool) -> Any:
+    if not is_hasty:
         return lowered.compile()
     while True:
         options: Any = dict(_quick_options)

@@ -22,7 +22,7 @@ _one_at_a_time = threading.Lock()
 
 
 class Compiled:
-    """``fn(program.data, shared, rows)``, run for each of several ``rows``.
+    """``fn(data, shared, rows)``, run for each of several ``rows``.
 
     ``rows`` is a pytree whose arrays have a leading particle axis, which a mesh
     shards. Compiling starts at once, and the first call waits for it.
@@ -31,14 +31,17 @@ class Compiled:
     def __init__(
         self,
         fn: Callable[[Any, Any, Any], Any],
-        program: Program,
+        data: Sequence[Any],
         shared: Any,
         rows: Any,
         mesh: Mesh | None = None,
+        *,
+        is_hot: bool = False,
     ) -> None:
-        self._devices = _choose_devices(program, mesh)
+        """Code that ``is_hot`` runs for long, and is worth a longer wait to compile."""
+        self._devices = _choose_devices(data, mesh)
         self._x64 = jax.enable_x64.value
-        self._data = [self._devices.copy(array) for array in program.data]
+        self._data = [self._devices.copy(array) for array in data]
         self._like_shared, self._like_rows = shared, rows
         args = self._data, self._place_shared(shared), self._place_rows(rows)
         leaves, structure = jax.tree.flatten(args)
@@ -50,7 +53,9 @@ class Compiled:
             return jax.tree.leaves(outputs)
 
         jitted = jax.jit(flat, out_shardings=self._devices.whole, keep_unused=True)
-        self._executable = compile_soon(jitted.lower(*leaves), self._devices.members)
+        self._executable = compile_soon(
+            jitted.lower(*leaves), self._devices.members, is_hot
+        )
         # On a mesh, devices must enter their collectives in one order.
         alone = len(self._devices.members) == 1
         self._concurrent = alone and not self._executable.may_block
@@ -58,15 +63,25 @@ class Compiled:
     def wait(self) -> Callable[..., Any]:
         return self._executable.future.result()
 
+    def keep(self, shared: Any) -> Any:
+        """``shared`` on the devices, to pass to many calls."""
+        return jax.tree.map(self._devices.copy, _cast(shared, self._like_shared))
+
     def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
         """The outputs, as NumPy arrays. Inputs are cast to the examples' dtypes."""
+        return jax.tree.map(np.asarray, self.map_on_devices(shared, batches))
+
+    def map_on_devices(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
+        """As ``map``, but the outputs stay where they are, and can be passed back."""
         executable = self.wait()
         fixed = jax.tree.leaves((self._data, self._place_shared(shared)))
 
         def run(rows: Any) -> Any:
             with jax.enable_x64(self._x64):
                 outputs = executable(*fixed, *jax.tree.leaves(self._place_rows(rows)))
-                return jax.tree.unflatten(self._structure, map(np.asarray, outputs))
+                return jax.tree.unflatten(
+                    self._structure, jax.block_until_ready(outputs)
+                )
 
         if self._concurrent and len(batches) > 1:
             return list(_workers.map(run, batches))
@@ -89,25 +104,32 @@ class Compiled:
 
 
 class Batched:
-    """A program of one argument, applied to any number of rows in fixed batches."""
+    """``program(row, *shared)``, for any number of rows, in batches of one size."""
 
-    def __init__(self, program: Program, example: Any, batch_size: int) -> None:
+    def __init__(
+        self,
+        program: Program,
+        example: Any,
+        batch_size: int,
+        shared: tuple[Any, ...] = (),
+    ) -> None:
         call, block_size = program.call, program.block_size()
 
-        def apply(data: Any, _: None, rows: Any) -> Any:
-            return map_blocks(jax.vmap(lambda row: call(data, row)), block_size, rows)
+        def apply(data: Any, shared: Any, rows: Any) -> Any:
+            batched = jax.vmap(lambda row: call(data, row, *shared))
+            return map_blocks(batched, block_size, rows)
 
         self._batch_size = batch_size
         batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
-        self.compiled = Compiled(apply, program, None, batch)
+        self.compiled = Compiled(apply, program.data, shared, batch)
 
-    def __call__(self, rows: Any) -> Any:
+    def __call__(self, rows: Any, *shared: Any) -> Any:
         count = len(jax.tree.leaves(rows)[0])
         indices = np.resize(
             np.arange(count), (-(-count // self._batch_size), self._batch_size)
         )
         batches = [jax.tree.map(itemgetter(index), rows) for index in indices]
-        outputs = self.compiled.map(None, batches)
+        outputs = self.compiled.map(shared, batches)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 
@@ -143,17 +165,26 @@ class _ManyDevices:
         words = self.share(np.asarray(jax.random.key_data(array)))
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
 
-    def share(self, array: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(array.shape, self.whole, array.__getitem__)
+    def share(self, array: Any) -> jax.Array:
+        return _put(array, self.whole)
 
-    def split(self, array: np.ndarray) -> jax.Array:
-        sharding = self._by_rows if array.ndim else self.whole
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+    def split(self, array: Any) -> jax.Array:
+        return _put(array, self._by_rows if array.ndim else self.whole)
 
 
-def _choose_devices(program: Program, mesh: Mesh | None) -> _OneDevice | _ManyDevices:
+def _put(array: Any, sharding: NamedSharding) -> jax.Array:
+    if isinstance(array, jax.Array) and array.sharding == sharding:
+        return array
+    # Every process has the whole array, so nothing needs to be sent.
+    whole = np.asarray(array)
+    return jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__)
+
+
+def _choose_devices(
+    data: Sequence[Any], mesh: Mesh | None
+) -> _OneDevice | _ManyDevices:
     # A mesh in the data's type is in the traced code too, which can run nowhere else.
-    for array in filter(is_on_a_mesh, program.data):
+    for array in filter(is_on_a_mesh, data):
         return _ManyDevices(array.sharding.mesh, PartitionSpec())
     if mesh is None:
         return _OneDevice()
@@ -162,5 +193,10 @@ def _choose_devices(program: Program, mesh: Mesh | None) -> _OneDevice | _ManyDe
 
 
 def _cast(tree: Any, like: Any) -> Any:
+    def cast(array: Any, example: Any) -> Any:
+        if isinstance(array, jax.Array) and array.dtype == example.dtype:
+            return array
+        return np.asarray(array, example.dtype)
+
     with np.errstate(over="ignore"):
-        return jax.tree.map(lambda x, y: np.asarray(x, y.dtype), tree, like)
+        return jax.tree.map(cast, tree, like)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend import core
+from jax.sharding import Mesh
 
 # Modelling libraries keep their handlers in global stacks, so one model runs at a time.
 tracing_lock = threading.RLock()
@@ -33,6 +34,10 @@ class Program:
             closed, self.shapes = trace(*args)
         self.data = list(closed.consts)
         self.footprint = _footprint(closed.jaxpr)
+        # Reverse-mode differentiation cannot go back through a loop of unknown length.
+        self.is_reversible = all(
+            e.primitive.name != "while" for e in _equations(closed.jaxpr)
+        )
         self.call: Callable[..., Any] = _caller(
             closed.jaxpr, jax.tree.structure(self.shapes)
         )
@@ -44,15 +49,24 @@ class Program:
         part.call = lambda data, *args: pick(self.call(data, *args))
         return part
 
-    def block_size(self) -> int:
-        """How many particles to take at once: a power of 2."""
+    def ignoring_more_arguments(self) -> "Program":
+        """The program of one argument, which may be passed others."""
+        lenient = copy.copy(self)
+        lenient.call = lambda data, first, *_: self.call(data, first)
+        return lenient
+
+    def block_size(self, mesh: Mesh | None = None) -> int:
+        """How many particles to take at once: a power of 2 on each device."""
         in_cache = _CACHE_NUMBERS // self.footprint
         in_memory = min(_MEMORY_NUMBERS // self.footprint, _SMALLEST_EFFICIENT_BATCH)
-        return 2 ** int(math.log2(max(in_cache, in_memory, 1)))
+        each = 2 ** int(math.log2(max(in_cache, in_memory, 1)))
+        return each if mesh is None else each * mesh.size
 
     def depends_on_arguments(self, *args: Any) -> Any:
         """For each output, whether any argument flows into it."""
         found = jax.tree.map(lambda _: False, self.shapes)
+        if not jax.tree.leaves(found):
+            return found
 
         @custom_vmap
         def watch(outputs: Any) -> Any:
@@ -110,11 +124,15 @@ def _caller(jaxpr: core.Jaxpr, structure: Any) -> Callable[..., Any]:
 
 def _can_be_batched(jaxpr: core.Jaxpr) -> bool:
     """A callback or a foreign function cannot, unless it has a ``vmap_method``."""
-    return all(
-        equation.params.get("vmap_method", "none needed") is not None
-        and all(map(_can_be_batched, core.jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    methods = (e.params.get("vmap_method", "none needed") for e in _equations(jaxpr))
+    return None not in methods
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 def _footprint(jaxpr: core.Jaxpr) -> int:

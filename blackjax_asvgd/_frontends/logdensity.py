@@ -40,6 +40,7 @@ def from_logdensity(
 
     target = Target(
         centre=centre,
+        is_opaque=True,
         sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
         unbounded=np.full(len(centre), True),
         density=differentiate(

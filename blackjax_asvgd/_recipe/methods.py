@@ -1,83 +1,119 @@
 """Every method, as its list of stages."""
 
-import math
 from typing import Any
 
 from jax.sharding import Mesh
 
-from blackjax_asvgd._recipe.density import Density, Features
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.coordinates.centring import Centring
+from blackjax_asvgd._recipe.coordinates.learned import Learned
+from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.moves.common import Mover
 from blackjax_asvgd._recipe.moves.flow import Flow
-from blackjax_asvgd._recipe.moves.hmc import ExactMoves
+from blackjax_asvgd._recipe.moves.hmc import Hmc
 from blackjax_asvgd._recipe.moves.minibatch_flow import MinibatchFlow
-from blackjax_asvgd._recipe.search.paths import NUM_RUNS
+from blackjax_asvgd._recipe.moves.trajectory import Density, Trajectories
 from blackjax_asvgd._recipe.stages.judge import Judge
+from blackjax_asvgd._recipe.stages.mixing import ESS_FOR_A_CHECK, ESS_FOR_DRAWS, Mix
 from blackjax_asvgd._recipe.stages.other_modes import OtherModes
 from blackjax_asvgd._recipe.stages.polish import Polish
-from blackjax_asvgd._recipe.stages.reference import ReferenceRun
 from blackjax_asvgd._recipe.stages.start import Start
-from blackjax_asvgd._recipe.stages.transport import RefreshedTransport, Transport
-from blackjax_asvgd._run import Method, Settings, Stage, Target
+from blackjax_asvgd._recipe.stages.transport import Transport
+from blackjax_asvgd._recipe.stages.warm_up import WarmUp
+from blackjax_asvgd._recipe.widths import choose_widths
+from blackjax_asvgd._run import Meter, Method, Settings, Stage, Target
 
 METHODS = ("asvgd", *BASELINES)
 # Raise it when a stage's state changes its meaning.
-_REVISION = 1
-# With minibatches, gradients on the full data are dear. These parts need them.
-_RUNS_ON_BIG_DATA, _WALKERS_ON_BIG_DATA = 8, 32
+_REVISION = 2
+_Stages = list[Stage[Any]]
+
+
+def _default_stages(job: Job, flow: Flow) -> _Stages:
+    """A few walkers mix, a cloud is gathered from their history, and ASVGD moves it."""
+    start = Start(job, is_narrow=True)
+    warm_up = WarmUp(job, start, supplies_draws=True)
+    mix = Mix(job, warm_up, ESS_FOR_DRAWS, supplies_draws=True)
+    other_modes = OtherModes(job, start, mix)
+    polish = Polish(job, mix, flow)
+    return [start, warm_up, mix, other_modes, polish, Judge(job, mix, other_modes)]
+
+
+def _lone_stages(job: Job, mover: Mover[Any], ess: float) -> _Stages:
+    """One method moves the whole cloud, and the walkers only check it."""
+    start = Start(job, is_narrow=False)
+    transport: Transport[Any] = Transport(job, start, mover)
+    return [start, transport, *_checks(job, start, transport, ess)]
+
+
+def _review_stages(job: Job, ess: float) -> _Stages:
+    """The draws of a run are only checked."""
+    start = Start(job, is_narrow=False)
+    return [start, *_checks(job, start, start, ess)]
+
+
+def _checks(job: Job, start: Start, source: Stage[Any], ess: float) -> _Stages:
+    warm_up = WarmUp(job, source, supplies_draws=False)
+    mix = Mix(job, warm_up, ess, supplies_draws=False)
+    other_modes = OtherModes(job, start, mix)
+    return [warm_up, mix, other_modes, Judge(job, mix, other_modes)]
+
+
+def _coordinates(target: Target, settings: Settings) -> Coordinates:
+    if settings.reparameterize and target.hierarchy is not None:
+        return Centring(target, target.hierarchy, settings.num_particles)
+    if settings.reparameterize and Learned.suits(target):
+        return Learned(target)
+    return Coordinates(target)
 
 
 class Recipe:
-    """Building one starts the compiling of all that it will need.
+    """Building one starts the compiling of all that it will need, in that order.
 
     ``method`` is what the settings ask for. ``review`` only judges a run's draws.
     """
 
     def __init__(self, target: Target, settings: Settings, mesh: Mesh | None) -> None:
-        is_asvgd = settings.method == "asvgd"
+        is_asvgd, meter = settings.method == "asvgd", Meter()
         uses_minibatches = is_asvgd and target.minibatches is not None
-        refreshes = is_asvgd and settings.refresh and not uses_minibatches
-        num_runs, num_walkers = NUM_RUNS, settings.num_particles
-        if uses_minibatches:
-            few = math.lcm(_WALKERS_ON_BIG_DATA, 1 if mesh is None else mesh.size)
-            num_runs, num_walkers = _RUNS_ON_BIG_DATA, min(few, num_walkers)
-
-        self.density = Density(target, num_runs)
-        exact = ExactMoves(target, settings, num_walkers, mesh)
-        mover: Mover[Any]
-        if uses_minibatches:
-            mover = MinibatchFlow(target, settings, mesh, self.density)
-        else:
-            mover = (Flow if is_asvgd else Baseline)(target, settings, mesh)
+        is_default = is_asvgd and settings.refresh and not uses_minibatches
+        widths = choose_widths(target.density, settings, mesh, uses_minibatches)
+        coordinates = _coordinates(target, settings)
+        trajectories = Trajectories(
+            target, coordinates, widths.walkers // widths.lanes, mesh, meter
+        )
+        self.density: Density = trajectories.evaluate
+        hmc = Hmc(trajectories, widths.lanes, meter)
         features = Features(target, settings.num_particles)
-        self._compiled = [
-            part.compiled for part in (self.density, exact, mover, features)
-        ]
-        job = Job(target, settings, self.density, features, refreshes)
-        start = Start(job, num_runs)
+        job = Job(
+            target,
+            settings,
+            widths,
+            coordinates,
+            self.density,
+            hmc,
+            features,
+            is_default,
+        )
 
-        def checks_of(
-            source: Stage[Any], supplies_draws: bool = False
-        ) -> tuple[ReferenceRun, OtherModes, Judge]:
-            reference = ReferenceRun(
-                job, source, exact, num_walkers, supplies_draws=supplies_draws
-            )
-            other_modes = OtherModes(job, start, reference, exact)
-            return reference, other_modes, Judge(job, reference, other_modes)
-
-        stages: list[Stage[Any]]
-        if refreshes:
-            assert isinstance(mover, Flow)
-            refreshed = RefreshedTransport(job, start, mover, exact)
-            reference, other_modes, judge = checks_of(refreshed, supplies_draws=True)
-            polish = Polish(job, refreshed, reference, mover)
-            stages = [start, refreshed, reference, other_modes, polish, judge]
+        mover: Mover[Any]
+        # With minibatches, gradients on all the data are dear.
+        ess = 0 if uses_minibatches else ESS_FOR_A_CHECK
+        if is_asvgd:
+            kind = MinibatchFlow if uses_minibatches else Flow
+            mover = flow = kind(target, settings, mesh, self.density)
         else:
-            transport: Transport[Any] = Transport(job, start, mover)
-            stages = [start, transport, *checks_of(transport)]
-        self.method = Method(stages, _REVISION)
-        self.review = Method([start, *checks_of(start)], _REVISION)
+            mover = Baseline(target, settings, mesh, meter)
+        if is_default:
+            stages = _default_stages(job, flow)
+        else:
+            stages = _lone_stages(job, mover, ess)
+        self.method = Method(stages, _REVISION, meter)
+        self.review = Method(_review_stages(job, ess), _REVISION, meter)
+        parts = trajectories, features, mover
+        self._compiled = [*coordinates.compiled, *(part.compiled for part in parts)]
 
     def wait_for_compiler(self) -> None:
         for compiled in self._compiled:

@@ -84,9 +84,27 @@ def estimate_whitening(particles: Any, gradients: Any) -> Whitening:
 
 
 def whitening_of(cloud: Cloud, dtype: Any) -> Whitening:
-    """Rounded to the model's dtype, so that host and device apply the same map."""
-    whitening = estimate_whitening(cloud.position, cloud.gradient)
+    return rounded(estimate_whitening(cloud.position, cloud.gradient), dtype)
+
+
+def rounded(whitening: Whitening, dtype: Any) -> Whitening:
+    """To the model's dtype, so that host and device apply the same map."""
     return Whitening(*(array.astype(dtype).astype(float) for array in whitening))
+
+
+def padded(whitening: Whitening, rank: int) -> Whitening:
+    """The same map, in the shapes of a higher rank."""
+    extra = rank - len(whitening.stretch)
+    return whitening._replace(
+        basis=np.pad(whitening.basis, ((0, 0), (0, extra))),
+        stretch=np.pad(whitening.stretch, (0, extra), constant_values=1),
+    )
+
+
+def times_covariance(whitening: Whitening, vectors: Any) -> Any:
+    """Multiply by the covariance that a standard normal has in positions."""
+    scale = whitening.scale
+    return scale * _mix(scale * vectors, whitening.basis, whitening.stretch**2)
 
 
 def whiten(cloud: Cloud, whitening: Whitening) -> Cloud:
@@ -135,10 +153,10 @@ def damped_whitening(particles: Any, gradients: Any, rate: float) -> Whitening:
     return Whitening(shift, scale, basis @ axes, stretch)
 
 
-def whitening_rank(dimension: int, num_particles: int) -> int:
-    if dimension <= min(num_particles // 2, _MAX_DENSE_DIMENSION):
+def whitening_rank(dimension: int, num_particles: float) -> int:
+    if dimension <= min(num_particles / 2, _MAX_DENSE_DIMENSION):
         return dimension
-    return 2 * (min(_MAX_LOW_RANK, num_particles // 4) // 2)
+    return 2 * int(min(_MAX_LOW_RANK, num_particles / 4) / 2)
 
 
 def top_directions(rows: np.ndarray, count: int) -> np.ndarray:

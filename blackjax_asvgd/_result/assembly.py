@@ -11,7 +11,6 @@ from blackjax_asvgd._result.groups import Groups
 from blackjax_asvgd._result.labels import Labels
 from blackjax_asvgd._run import Run, Settings, Verdict
 
-# Rounds take the random streams from 0 up, and never get this far.
 _DISCRETE_STREAM = 2**31
 
 

@@ -3,24 +3,32 @@
 from blackjax_asvgd._run.checkpoint import Checkpoint
 from blackjax_asvgd._run.layout import CLOUD, Layout
 from blackjax_asvgd._run.loop import run_to_end
+from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.stage import Method, Stage
-from blackjax_asvgd._run.state import Cloud, Draws, Run, Verdict
+from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
 from blackjax_asvgd._run.target import (
+    Hierarchy,
     Minibatches,
+    Placed,
     Settings,
     Target,
     differentiate,
     float64_hint,
+    uncentre,
 )
 
 __all__ = [
     "CLOUD",
     "Checkpoint",
     "Cloud",
+    "Cost",
     "Draws",
+    "Hierarchy",
     "Layout",
+    "Meter",
     "Method",
     "Minibatches",
+    "Placed",
     "Run",
     "Settings",
     "Stage",
@@ -29,4 +37,5 @@ __all__ = [
     "differentiate",
     "float64_hint",
     "run_to_end",
+    "uncentre",
 ]

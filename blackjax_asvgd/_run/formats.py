@@ -51,6 +51,7 @@ def identity_of(target: Target, settings: Settings) -> dict[str, Any]:
         "num_steps": settings.num_steps,
         "step_size": settings.step_size,
         "refresh": settings.refresh,
+        "reparameterize": settings.reparameterize,
         "record_every": settings.record_every,
         "friction": settings.friction,
         "mass": settings.mass,

@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from blackjax_asvgd._run.layout import Layout
+from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.state import Run
 
 State = TypeVar("State")
@@ -26,6 +27,10 @@ class Stage(ABC, Generic[State]):
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         """One round, ending in ``go_on`` or ``finish``, or else with a verdict."""
 
+    def expected_gradients(self, run: Run) -> int:
+        """A guess at how many it has yet to spend, for the progress bar."""
+        return 0
+
     def has_begun(self, run: Run) -> bool:
         return self.name in run.states
 
@@ -33,13 +38,15 @@ class Stage(ABC, Generic[State]):
         return run.states[self.name]
 
     def go_on(self, run: Run, state: State) -> Run:
-        return replace(run, states={**run.states, self.name: state})
+        states = {**run.states, self.name: state}
+        return replace(run, states=states, round=run.round + 1)
 
     def finish(self, run: Run, state: State) -> Run:
-        return replace(self.go_on(run, state), stage=run.stage + 1)
+        return replace(self.go_on(run, state), stage=run.stage + 1, round=0)
 
 
 class Method(NamedTuple):
     stages: Sequence[Stage[Any]]  # the last one gives the verdict
     # States go on only under the revision of the recipe that wrote them.
     revision: int
+    meter: Meter

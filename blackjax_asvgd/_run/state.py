@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import evenly
+
 _RUNAWAY = 1e30  # well below float32's largest number
 
 
@@ -43,6 +45,11 @@ class Draws(NamedTuple):
     def of(cls, cloud: Cloud) -> "Draws":
         return cls(cloud.position, cloud.logdensity)
 
+    def filled(self, count: int) -> "Draws":
+        """``count`` draws a chain, taken evenly from these, or repeating them."""
+        picks = evenly(self.position.shape[1], count)
+        return Draws(self.position[:, picks], self.logdensity[:, picks])
+
 
 class Cost(NamedTuple):
     gradients: int = 0
@@ -73,7 +80,7 @@ class Run:
 
     # Where this method has got to.
     stage: int = 0
-    round: int = 0
+    round: int = 0  # of the stage
     states: Mapping[str, Any] = field(default_factory=dict)  # by the stage's name
 
     def charge(self, gradients: Any, sequential: Any, nonfinite: Any = 0) -> "Run":

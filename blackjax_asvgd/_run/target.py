@@ -19,6 +19,24 @@ class Minibatches(NamedTuple):
     draw: Callable[[np.random.Generator], Any]  # a fresh batch
 
 
+class Placed(NamedTuple):
+    """A point, and the location and scale that each coordinate has there."""
+
+    position: Any
+    loc: Any
+    log_scale: Any
+
+
+class Hierarchy(NamedTuple):
+    """The coordinates x whose prior has a location or a scale that depends on others.
+
+    With a centredness c they are sampled as z = c loc + scale^(c - 1) (x - loc).
+    """
+
+    members: np.ndarray  # (d,), bool
+    place: Program  # (z, c) -> Placed; loc and log_scale are 0 for other coordinates
+
+
 @dataclass(frozen=True)
 class Target:
     centre: np.ndarray  # (d,), in the dtype to compute in: where the search starts
@@ -30,6 +48,8 @@ class Target:
     minibatches: Minibatches | None = None
     given_points: np.ndarray | None = None  # (any, d): the user's start values
     given_cloud: np.ndarray | None = None  # (any, d): the user's first particles
+    hierarchy: Hierarchy | None = None
+    is_opaque: bool = False  # nothing is known of its structure
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
 
 
@@ -44,9 +64,20 @@ class Settings:
     num_steps: int | None
     step_size: float | None
     refresh: bool
+    reparameterize: bool
     record_every: int | None
     friction: float
     mass: float
+
+    @property
+    def num_draws(self) -> int:
+        return self.num_chains * self.num_particles
+
+
+def uncentre(z: Array, centredness: Array, loc: Array, log_scale: Array) -> Array:
+    """z to x. At a centredness of 1 they are the same, without rounding."""
+    stretch = jax.numpy.exp((1 - centredness) * log_scale)
+    return stretch * z + (1 - centredness * stretch) * loc
 
 
 def differentiate(logdensity_fn: Callable[..., Array], *args: Any) -> Program:

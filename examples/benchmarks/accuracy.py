@@ -105,7 +105,7 @@ def summarise(records):
 def parse_arguments(description, choices):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("posteriordb", help="the top folder of a clone")
-    names = [*posteriors.POSTERIORS]
+    names = [*posteriors.HIERARCHICAL, *posteriors.POSTERIORS]
     parser.add_argument(
         "--posteriors", nargs="+", choices=[*names, "radon"], default=names
     )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from hierarchical import HIERARCHICAL
 from numpyro.distributions import constraints
 
 from blackjax_asvgd._checks import Summary, worst_errors
@@ -170,13 +171,18 @@ def read_zipped_json(path):
 def load(name, posteriordb):
     """The model, its data, and a summary of the reference draws.
 
-    Radon's summary is ``radon_reference.json``, beside the posteriordb folder.
+    Radon's summary is ``radon_reference.json``, and those of the hierarchical models
+    are ``references/NAME.json``, both beside the posteriordb folder.
     """
     root = Path(posteriordb) / "posterior_database"
     if name == "radon":
         model, data_name = radon, "radon_mn"
         summary = Path(posteriordb).resolve().parent / "radon_reference.json"
         reference = json.loads(summary.read_bytes())
+    elif name in HIERARCHICAL:
+        model, data_name = HIERARCHICAL[name]
+        summary = Path(posteriordb).resolve().parent / "references" / f"{name}.json"
+        reference = by_element(json.loads(summary.read_bytes())["sites"])
     else:
         model, data_name, model_name = POSTERIORS[name]
         folder = root / "reference_posteriors" / "draws" / "draws"
@@ -187,6 +193,18 @@ def load(name, posteriordb):
     data = read_zipped_json(root / "data" / "data" / f"{data_name}.json.zip")
     data = {k: jnp.asarray(np.array(v)) if np.ndim(v) else v for k, v in data.items()}
     return model, data, reference
+
+
+def by_element(sites):
+    """From a summary for each site to one for each number, named as Stan names it."""
+    reference = {}
+    for site, summary in sites.items():
+        if np.ndim(summary["mean"]) == 0:
+            reference[site] = summary
+        else:
+            for i in range(len(summary["mean"])):
+                reference[f"{site}[{i + 1}]"] = {k: v[i] for k, v in summary.items()}
+    return reference
 
 
 def summarise(draws):

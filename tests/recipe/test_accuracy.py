@@ -22,7 +22,7 @@ def check_posterior(name, limit=0.1):
     model, data, reference = posteriors.load(name, POSTERIORDB)
     posterior = sample(0, model, (data,), log_likelihood=False).posterior
     assert (posteriors.errors(posterior, reference) <= [limit, limit, 0.35]).all()
-    assert posterior.attrs["sequential_gradient_evaluations"] <= 2000
+    assert posterior.attrs["sequential_gradient_evaluations"] <= 5000
 
 
 @needs_posteriordb

@@ -68,7 +68,7 @@ def test_attributes_and_trace(idata):
     assert idata.trace.force_norm.shape == (4, attrs["num_steps"])
     assert attrs["num_steps"] < attrs["sequential_gradient_evaluations"] <= 2000
     assert attrs["gradient_evaluations"] == idata.trace.gradient_evaluations.max()
-    assert list(idata.paths.iteration[:3]) == [0, 4, 8]
+    assert list(idata.paths.iteration) == list(range(0, attrs["num_steps"] + 1, 4))
 
 
 def test_summary(idata):

@@ -27,10 +27,11 @@ from numpyro.infer.reparam import CircularReparam
 
 from blackjax_asvgd._api import options as option_reader
 from blackjax_asvgd._recipe import methods
+from blackjax_asvgd._recipe.stages.mixing import Mix
 from blackjax_asvgd._recipe.stages.polish import Polish
-from blackjax_asvgd._recipe.stages.reference import ReferenceRun
 from blackjax_asvgd._recipe.stages.start import Start
 from blackjax_asvgd._recipe.stages.transport import Transport
+from blackjax_asvgd._recipe.stages.warm_up import WarmUp
 
 DATA = EFFECTS, ERRORS
 
@@ -61,7 +62,7 @@ def assert_same(first, second):
         assert first.posterior.attrs[name] == second.posterior.attrs[name]
 
 
-@pytest.mark.parametrize("stage", [Transport, ReferenceRun, Polish])
+@pytest.mark.parametrize("stage", [WarmUp, Mix, Polish])
 def test_ctrl_c_returns_the_particles_and_can_be_resumed(
     finished, stage, tmp_path, monkeypatch
 ):

@@ -35,16 +35,16 @@ class FlatModel:
             for name, shape in sites.latent.items()
         }
         self.labels: list[str] = []
-        self._spans = {}
+        self.spans = {}
         for name, free in self._free.items():
             size = len(free) * (2 if name in sites.angles else 1)
-            self._spans[name] = slice(len(self.labels), len(self.labels) + size)
+            self.spans[name] = slice(len(self.labels), len(self.labels) + size)
             self.labels += [name] * size
 
     def unravel(self, row: Array) -> dict[str, Array]:
         values = {}
         for name, shape in self.sites.latent.items():
-            part, size = row[self._spans[name]], math.prod(shape)
+            part, size = row[self.spans[name]], math.prod(shape)
             if name in self.sites.angles:
                 x, y = jnp.split(part, 2)
                 part = jnp.arctan2(y, x)
@@ -78,7 +78,7 @@ class FlatModel:
         """What the angles' radii add to the model's log density, in NumPy or in JAX."""
         xp, total = rows.__array_namespace__(), 0.0
         for name in sorted(self.sites.angles):
-            x, y = xp.split(rows[..., self._spans[name]], 2, axis=-1)
+            x, y = xp.split(rows[..., self.spans[name]], 2, axis=-1)
             log_radius = xp.log(x**2 + y**2) / 2
             total -= xp.sum((log_radius / _LOG_RADIUS_SD) ** 2 / 2 + 2 * log_radius, -1)
         return total

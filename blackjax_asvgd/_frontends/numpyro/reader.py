@@ -12,6 +12,7 @@ from blackjax_asvgd._basics import example_keys
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
+from blackjax_asvgd._frontends.numpyro.hierarchy import read_hierarchy
 from blackjax_asvgd._frontends.numpyro.messages import Shape, Site
 from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._frontends.numpyro.starts import read_starts
@@ -46,7 +47,9 @@ class ModelReader:
         rows, is_cloud = read_starts(rng, self._flat, strategy, values)
         return rows, rows if is_cloud else None
 
-    def problem(self, num_draws: int, log_likelihood: bool | None) -> Problem:
+    def problem(
+        self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
+    ) -> Problem:
         sites, flat, centre = self._sites, self._flat, self._centre
         self._notes += [
             f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. "
@@ -72,6 +75,7 @@ class ModelReader:
                 + float64_hint(centre.dtype)
             ),
             minibatches=self._minibatches(),
+            hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
             angles=frozenset(sites.angles),
         )
         observed, unmasked = self._observations()

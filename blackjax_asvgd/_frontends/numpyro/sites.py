@@ -16,6 +16,7 @@ from blackjax_asvgd._basics import is_traced
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
+from blackjax_asvgd._frontends.numpyro.families import is_location_scale
 from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Shape, Site
 from blackjax_asvgd._frontends.problem import AxisNames
 
@@ -31,6 +32,8 @@ class Sites:
     latent: dict[str, Shape] = field(default_factory=dict)  # unconstrained shapes
     unbounded: set[str] = field(default_factory=set)
     angles: set[str] = field(default_factory=set)  # unwrapped by `CircularReparam`
+    # Location-scale sites whose parameters depend on other latent sites, in order.
+    hierarchical: list[str] = field(default_factory=list)
     discrete: list[str] = field(default_factory=list)
     scanned: set[str] = field(default_factory=set)  # of the discrete sites
     deterministic: list[str] = field(default_factory=list)  # a pytree's leaves singly
@@ -68,17 +71,27 @@ class _Values(NamedTuple):
     constants: dict[str, Any]
 
 
+class _Traced(NamedTuple):
+    values: _Values
+    priors: dict[str, list[Any]]  # the parameters of location-scale sites
+
+
 def inspect(model: Model) -> Sites:
     sites, full_data = Sites(model), FullData(model)
     sites.subsampled = full_data.subsampled
     values = _Values(sites.observed, sites.masks, sites.constants)
 
-    def run(fill: Array, seed: Array) -> _Values:
+    def run(fill: Array, seed: Array) -> _Traced:
         filled = handlers.substitute(full_data, substitute_fn=partial(_filler, fill))
         trace = handlers.trace(handlers.seed(filled, seed)).get_trace()
         for site in trace.values():
             _record(sites, site, trace)
-        return _Values(*map(_traced_only, values))
+        priors = {
+            name: [*filter(is_traced, jax.tree.leaves(trace[name]["fn"]))]
+            for name in sites.latent
+            if is_location_scale(trace[name]["fn"])
+        }
+        return _Traced(_Values(*map(_traced_only, values)), priors)
 
     generic = np.asarray(GENERIC_VALUE, jnp.result_type(float)), np.zeros((), np.int32)
     program = Program(run, *generic)
@@ -87,8 +100,11 @@ def inspect(model: Model) -> Sites:
             "The model has no continuous latent site, so there is nothing to sample. "
             "Give it a parameter with `numpyro.sample(name, prior)`, without `obs=`."
         )
-    if any(program.shapes):
-        _evaluate(values, program, *generic)
+    is_latent = program.depends_on_arguments(*generic)
+    sites.hierarchical = [n for n in sites.latent if any(is_latent.priors.get(n, ()))]
+    if any(program.shapes.values):
+        pending = program.select(lambda traced: traced.values)
+        _evaluate(values, pending, is_latent.values, *generic)
     sites.observed = {name: np.asarray(value) for name, value in sites.observed.items()}
     return sites
 
@@ -102,11 +118,15 @@ def _traced_only(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _evaluate(
-    values: _Values, program: Program, fill: np.ndarray, seed: np.ndarray
+    values: _Values,
+    program: Program,
+    is_latent: _Values,
+    fill: np.ndarray,
+    seed: np.ndarray,
 ) -> None:
     """Put numbers in place of the traced values, as far as they are the data's own."""
     run = partial(jax.jit(program.call), program.data)
-    computed, is_latent = run(fill, seed), program.depends_on_arguments(fill, seed)
+    computed = run(fill, seed)
     values.constants.update(computed.constants)
     for name, mask in computed.masks.items():
         values.masks[name] = np.asarray(mask)

@@ -20,14 +20,15 @@ from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._recipe.moves.common import (
     Mover,
     Moving,
-    block_size,
+    Step,
     example_cloud,
     example_whitening,
     tune,
     white_logdensity,
 )
 from blackjax_asvgd._recipe.moves.langevin import ula_step, uld_step
-from blackjax_asvgd._run import Cloud, Layout, Settings, Target
+from blackjax_asvgd._recipe.whitening import whitening_rank
+from blackjax_asvgd._run import Cloud, Cost, Layout, Meter, Settings, Target
 
 
 class _Task(NamedTuple):
@@ -125,6 +126,7 @@ def _svgd(task: _Task, _: Array, cloud: Cloud, moments: _Moments) -> _Outcome:
 class _Memory(NamedTuple):
     step_size: float
     num_rounds: int
+    num_steps: int
     moments: _Moments
 
 
@@ -160,14 +162,21 @@ BASELINES = {
 
 class Baseline(Mover[_Memory]):
     layout = Layout(
-        _Memory, "step_size", "num_rounds", moments=Layout(_Moments, "first", "second")
+        _Memory,
+        "step_size",
+        "num_rounds",
+        "num_steps",
+        moments=Layout(_Moments, "first", "second"),
     )
 
-    def __init__(self, target: Target, settings: Settings, mesh: Mesh | None) -> None:
+    def __init__(
+        self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
+    ) -> None:
         super().__init__(target, settings)
+        self._meter = meter
         self._algorithm = algorithm = BASELINES[settings.method]
         self.steps_per_round = algorithm.steps_per_round
-        call, rows_at_once = target.density.call, block_size(target.density, mesh)
+        call, rows_at_once = target.density.call, target.density.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:
             whitening, step_size, count = shared
@@ -176,24 +185,27 @@ class Baseline(Mover[_Memory]):
             return algorithm.move(task, *rows)
 
         cloud = example_cloud(target, settings.num_particles)
-        shared = example_whitening(target, settings), cloud.logdensity[0], np.int32(0)
+        rank = whitening_rank(
+            len(target.centre), settings.num_chains * settings.num_particles
+        )
+        shared = example_whitening(target, rank), cloud.logdensity[0], np.int32(0)
         rows = example_keys(settings.num_particles), cloud, self.at_rest(cloud).moments
-        self.compiled = Compiled(step, target.density, shared, rows, mesh)
+        self.compiled = Compiled(step, target.density.data, shared, rows, mesh)
 
     def at_rest(self, cloud: Cloud) -> _Memory:
         zeros = np.zeros_like(cloud.position)
-        return _Memory(self._algorithm.untuned_step_size, 0, _Moments(zeros, zeros))
+        return _Memory(self._algorithm.untuned_step_size, 0, 0, _Moments(zeros, zeros))
 
     def steps(
         self, rng: np.random.Generator, moving: Moving[_Memory], count: int
-    ) -> Iterator[Moving[_Memory]]:
+    ) -> Iterator[Step[_Memory]]:
         shape, goal = moving.white.logdensity.shape, self._algorithm.acceptance
         size = self._algorithm.step_size_of_round(moving.memory, moving.white)
         num_rounds = moving.memory.num_rounds + 1
         for _ in range(count):
             size = self.settings.step_size or size
             outcome = self.compiled.map_chains(
-                (moving.whitening, size, moving.run.num_steps),
+                (moving.whitening, size, moving.memory.num_steps),
                 (draw_keys(rng, *shape), moving.white, moving.memory.moments),
             )
             counts = np.broadcast_to(outcome.num_gradients.T, shape[::-1])
@@ -201,10 +213,9 @@ class Baseline(Mover[_Memory]):
             if goal is not None:
                 stats["acceptance_rate"] = outcome.acceptance.mean(axis=1, dtype=float)
                 size = float(tune(size, stats["acceptance_rate"].mean(), goal))
-            moving = Moving(
-                moving.run.charge(counts.sum(), counts.max()),
-                outcome.cloud,
-                moving.whitening,
-                _Memory(size, num_rounds, outcome.moments),
-            ).logged(self.settings.record_every, **stats)
-            yield moving
+            memory = _Memory(
+                size, num_rounds, moving.memory.num_steps + 1, outcome.moments
+            )
+            moving = Moving(outcome.cloud, moving.whitening, memory)
+            self._meter.add(int(counts.sum()))
+            yield Step(moving, Cost(int(counts.sum()), int(counts.max())), stats)

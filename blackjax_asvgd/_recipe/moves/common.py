@@ -1,18 +1,16 @@
 """What all compiled moves share: the white log density, and examples to trace with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from blackjax_asvgd._algorithm import with_gradient
-from blackjax_asvgd._devices import Compiled, Program
-from blackjax_asvgd._recipe.whitening import Whitening, whitening_of, whitening_rank
-from blackjax_asvgd._run import Cloud, Layout, Run, Settings, Target
+from blackjax_asvgd._devices import Compiled
+from blackjax_asvgd._recipe.whitening import Whitening, whiten, whitening_of
+from blackjax_asvgd._run import Cloud, Cost, Layout, Run, Settings, Target
 
 Memory = TypeVar("Memory")
 _TUNING_GAIN = 1.5  # the change in the log step size for each unit of acceptance rate
@@ -21,19 +19,15 @@ _TUNING_GAIN = 1.5  # the change in the log step size for each unit of acceptanc
 class Moving(NamedTuple, Generic[Memory]):
     """A cloud on its way, in white coordinates."""
 
-    run: Run
     white: Cloud
     whitening: Whitening
     memory: Memory  # the mover's own, such as momenta
 
-    def logged(self, record_every: int | None, **stats: Any) -> "Moving[Memory]":
-        """Count the step that led here."""
-        lp = self.white.logdensity.mean(axis=1, dtype=float)
-        run = self.run.log_step(len(lp), **stats, lp=lp)
-        if record_every and run.num_steps % record_every == 0:
-            position = self.whitening.to_position(self.white.position)
-            run = replace(run, paths=(*run.paths, position))
-        return self._replace(run=run)
+
+class Step(NamedTuple, Generic[Memory]):
+    moving: Moving[Memory]  # after the step
+    cost: Cost
+    stats: Mapping[str, Any]  # for the trace
 
 
 class Mover(ABC, Generic[Memory]):
@@ -54,11 +48,13 @@ class Mover(ABC, Generic[Memory]):
     @abstractmethod
     def steps(
         self, rng: np.random.Generator, moving: Moving[Memory], count: int
-    ) -> Iterator[Moving[Memory]]:
+    ) -> Iterator[Step[Memory]]:
         """Take ``count`` steps, and yield after each."""
 
-    def next_whitening(self, cloud: Cloud, last: Whitening) -> Whitening:
-        return whitening_of(cloud, self.target.centre.dtype)
+    def next_whitening(self, moving: Moving[Memory], cloud: Cloud) -> Moving[Memory]:
+        """``cloud`` is where ``moving`` has got to, not whitened."""
+        whitening = whitening_of(cloud, self.target.centre.dtype)
+        return Moving(whiten(cloud, whitening), whitening, moving.memory)
 
     def made_exact(self, run: Run, cloud: Cloud) -> tuple[Run, Cloud]:
         """The last cloud, with its true log densities and gradients."""
@@ -75,10 +71,9 @@ def white_logdensity(
     return with_gradient(evaluate)
 
 
-def example_whitening(target: Target, settings: Settings) -> Whitening:
+def example_whitening(target: Target, rank: int) -> Whitening:
     """Zeros in the shapes and the dtype that the run's whitening will have."""
     dimension = len(target.centre)
-    rank = whitening_rank(dimension, settings.num_chains * settings.num_particles)
     shapes = dimension, dimension, (dimension, rank), rank
     return Whitening(*(np.zeros(shape, target.centre.dtype) for shape in shapes))
 
@@ -87,10 +82,6 @@ def example_cloud(target: Target, num_particles: int) -> Cloud:
     """Likewise for one chain's cloud."""
     rows = np.zeros((num_particles, len(target.centre)), target.centre.dtype)
     return Cloud(rows, rows[:, 0], rows)
-
-
-def block_size(program: Program, mesh: Mesh | None) -> int:
-    return program.block_size() * (1 if mesh is None else mesh.size)
 
 
 def tune(step_size: Any, acceptance: Any, goal: float) -> Any:

@@ -1,112 +1,165 @@
-"""HMC moves for a whole run, which tune their own step size and length."""
+"""HMC for a few walkers in lockstep, which tunes its own step size."""
 
 import math
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc.hmc import HMCState
-from jax.sharding import Mesh
 
-from blackjax_asvgd._basics import draw_keys, example_keys, map_blocks, wrap_keys
 from blackjax_asvgd._checks import Tally
-from blackjax_asvgd._devices import Compiled
-from blackjax_asvgd._recipe.moves.common import (
-    Moving,
-    block_size,
-    example_cloud,
-    example_whitening,
-    tune,
-    white_logdensity,
-)
-from blackjax_asvgd._recipe.moves.refresh import refresh
-from blackjax_asvgd._recipe.whitening import top_directions
-from blackjax_asvgd._run import Cloud, Settings, Target
+from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
+from blackjax_asvgd._recipe.moves.common import tune
+from blackjax_asvgd._recipe.moves.trajectory import Chances, Trajectories
+from blackjax_asvgd._recipe.whitening import WHITENING, Whitening
+from blackjax_asvgd._run import CLOUD, Cloud, Cost, Layout, Meter
 
 _ACCEPTANCE = 0.8
-# A good mean rate can hide a stiff region where every move fails, and which particles
-# therefore hardly enter. So divergent moves must be rare as well.
-_DIVERGENT_ACCEPTANCE, _DIVERGENT_SHARE = 1e-3, 0.004
+# A good mean rate can hide a stiff region where every move fails, and which walkers
+# therefore hardly enter. So a divergent move counts as this many rejections more.
+_DIVERGENCE_PENALTY = 30
+_DIVERGENT_ACCEPTANCE = 1e-3
+_MIN_FINITE_SHARE = 0.7  # smaller steps do not help against a wall of NaN
+_MOVES_TO_HALVE_THE_GAIN = 8
 _MAX_LEAPFROG_SIZE = 1.0
 _MAX_LEAPFROG_STEPS = 64
-# Some moves take much smaller steps. They free particles from tight corners, and if
+_NEAR_THE_LIMIT = 0.75  # of those
+_LENGTH_JITTER, _SIZE_JITTER = 0.4, 0.25  # as shares, either way
+# Some moves take much smaller steps. They free walkers from tight corners, and if
 # even they meet NaN, the cause is a wall and not an unstable integrator.
-_SHORT_SHARE = 0.15
+_SHORT_SHARE = 0.06
 _SHORT_FACTORS = 0.08, 0.5
 
 
-FIRST_LEAPFROG_SIZE = 0.5
+class Walkers(NamedTuple):
+    """Those of one chain are neighbours."""
+
+    cloud: Cloud  # (walker, ...), at the form, but not whitened
+    form: Form
+    whitening: Whitening
+    duration: float = math.pi / 2  # of a trajectory, on average
+    leapfrog_size: float = 0.5
+    age: int = 0  # moves since the whitening was set; the tuning fades with it
+
+    def steps_per_move(self) -> int:
+        return min(math.ceil(self.duration / self.leapfrog_size), _MAX_LEAPFROG_STEPS)
+
+    def is_at_its_limit(self) -> bool:
+        """Whether the steps are about as small as a trajectory can afford."""
+        return self.steps_per_move() >= _NEAR_THE_LIMIT * _MAX_LEAPFROG_STEPS
 
 
-class ExactMoves:
+def walkers_layout(coordinates: Coordinates) -> Layout:
+    return Layout(
+        Walkers,
+        *("duration", "leapfrog_size", "age"),
+        cloud=CLOUD,
+        form=coordinates.layout,
+        whitening=WHITENING,
+    )
+
+
+class Walk(NamedTuple):
+    walkers: Walkers  # at its end
+    history: Cloud  # (walker, move, ...)
+    acceptance: np.ndarray  # (walker, move)
+    has_moved: np.ndarray  # (walker, move)
+    tally: Tally
+    cost: Cost
+
+
+class Hmc:
     def __init__(
-        self, target: Target, settings: Settings, num_walkers: int, mesh: Mesh | None
+        self, trajectories: Trajectories, num_lanes: int, meter: Meter
     ) -> None:
-        call, rows_at_once = target.density.call, block_size(target.density, mesh)
+        self._trajectories, self._num_lanes = trajectories, num_lanes
+        self._meter = meter
 
-        def move(data: Any, shared: Any, rows: Any) -> Any:
-            whitening, num_steps = shared
-            logdensity_fn = white_logdensity(partial(call, data), whitening)
+    def walk(
+        self,
+        rng: np.random.Generator,
+        walkers: Walkers,
+        num_moves: int,
+        *,
+        is_strict: bool = True,
+    ) -> Walk:
+        """Unless it ``is_strict``, divergent moves count as mere rejections."""
+        num_lanes, whitening = self._num_lanes, walkers.whitening
+        shape = num_lanes, len(walkers.cloud.position) // num_lanes
+        move = self._trajectories.mover(walkers.form, whitening)
+        lanes: Any = [walkers.cloud.reshape(*shape).take(n) for n in range(num_lanes)]
+        visited, acceptance, is_finite, is_short, total_steps = [], [], [], [], 0
+        was_divergent = np.zeros(len(walkers.cloud.position), bool)
+        for _ in range(num_moves):
+            num_steps, sizes, short = _draw_trajectories(rng, walkers, shape)
+            noise = rng.standard_normal((*shape, len(whitening.shift)))
+            momenta = whitening.gradient_to_position(noise)
+            energies = np.sum(noise**2, axis=-1) / 2
+            chances = map(Chances, momenta, energies, sizes, rng.random(shape))
+            moved = move(num_steps, [*zip(lanes, chances, strict=True)])
+            lanes = [lane.cloud for lane in moved]
+            rates = np.concatenate([lane.acceptance for lane in moved], dtype=float)
+            finite = np.concatenate([lane.is_finite for lane in moved])
 
-            def block(keys: Any, cloud: Cloud, sizes: Any) -> Any:
-                states, info = refresh(
-                    wrap_keys(keys),
-                    HMCState(*cloud),
-                    logdensity_fn,
-                    sizes,
-                    num_steps,
-                )
-                finite = jnp.isfinite(info.energy)
-                return Cloud(*states), info.acceptance_rate, finite
+            # A walker that is caught counts once, or it would slow all the others.
+            is_divergent = _is_divergent(rates, finite)
+            num_caught = int(np.sum(is_divergent & ~was_divergent)) if is_strict else 0
+            walkers = _tuned(walkers, rates, finite, num_caught)
+            was_divergent = is_divergent
+            visited.append(lanes)
+            acceptance.append(rates)
+            is_finite.append(finite)
+            is_short.append(short.ravel())
+            total_steps += num_steps
+            self._meter.add(num_steps * len(rates))
 
-            return map_blocks(block, rows_at_once, *rows)
-
-        cloud = example_cloud(target, num_walkers)
-        shared = example_whitening(target, settings), np.int32(1)
-        rows = example_keys(num_walkers), cloud, cloud.logdensity
-        self.compiled = Compiled(move, target.density, shared, rows, mesh)
-
-    def move(
-        self, rng: np.random.Generator, moving: Moving[float], duration: float
-    ) -> tuple[Moving[float], Tally]:
-        """A trajectory of about ``duration`` each. The memory is the leapfrog size."""
-        run, white, whitening, leapfrog_size = moving
-        shape = white.logdensity.shape
-        num_steps = min(math.ceil(duration / leapfrog_size), _MAX_LEAPFROG_STEPS)
-        size = min(leapfrog_size, duration / num_steps)
-        short = rng.random(shape) < _SHORT_SHARE
-        low, high = np.log(_SHORT_FACTORS)
-        small = np.exp(rng.uniform(low, high, shape))
-        factors = np.where(short, small, rng.uniform(0.7, 1.3, shape))
-        white, acceptance, finite = self.compiled.map_chains(
-            (whitening, num_steps),
-            (draw_keys(rng, *shape), white, size * factors),
+        by_move = [[np.concatenate(a) for a in zip(*ls, strict=True)] for ls in visited]
+        history = Cloud(
+            *(np.stack(a, axis=1, dtype=float) for a in zip(*by_move, strict=True))
         )
-        # Smaller steps do not help against a wall of NaN, so that counts for little.
-        rate = acceptance.sum(dtype=float) / max(finite.sum(), 0.7 * finite.size)
-        size = tune(leapfrog_size, rate, _ACCEPTANCE)
-        divergent = finite & (acceptance < _DIVERGENT_ACCEPTANCE)
-        if num_steps < _MAX_LEAPFROG_STEPS:
-            excess = min(divergent.mean() / _DIVERGENT_SHARE, 4) - 1
-            size = min(size, leapfrog_size * np.exp(-0.06 * excess))
-        run = run.charge(num_steps * finite.size, num_steps, np.sum(~finite))
+        rates, finite, short = (
+            np.stack(a, axis=1) for a in (acceptance, is_finite, is_short)
+        )
         tally = Tally(
-            moves=finite.size,
-            divergent=int(divergent.sum()),
+            moves=rates.size,
+            divergent=int(_is_divergent(rates, finite).sum()),
             short=int(short.sum()),
             short_nonfinite=int(np.sum(short & ~finite)),
         )
-        return Moving(
-            run, white, whitening, min(float(size), _MAX_LEAPFROG_SIZE)
-        ), tally
+        cost = Cost(total_steps * len(rates), total_steps, int(np.sum(~finite)))
+        path = np.concatenate(
+            [walkers.cloud.position[:, None], history.position], axis=1
+        )
+        has_moved = np.count_nonzero(np.diff(path, axis=1), axis=-1) > 0
+        walkers = walkers._replace(cloud=history.take(np.s_[:, -1]))
+        return Walk(walkers, history, rates, has_moved, tally, cost)
 
 
-def slowest_axes(white: Cloud) -> tuple[np.ndarray, float]:
-    """The widest directions of a white cloud, and a trajectory that crosses them."""
-    rows = white.position - white.position.mean(axis=1, keepdims=True, dtype=float)
-    rows = rows.reshape(-1, rows.shape[-1])
-    axes = top_directions(rows, 2)
-    # The largest of d sample sds is too large by this factor.
-    width = (rows @ axes).std(axis=0).max() / (1 + np.sqrt(len(axes) / len(rows)))
-    return axes, np.pi / 2 * max(float(width), 1)
+def _draw_trajectories(
+    rng: np.random.Generator, walkers: Walkers, shape: tuple[int, int]
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of leapfrog steps, each walker's step size, and whose are short."""
+    duration = walkers.duration * (1 + _LENGTH_JITTER * rng.uniform(-1, 1))
+    num_steps = max(round(duration / walkers.leapfrog_size), 1)
+    is_short = rng.random(shape) < _SHORT_SHARE
+    low, high = np.log(_SHORT_FACTORS)
+    short = np.exp(rng.uniform(low, high, shape))
+    usual = 1 + _SIZE_JITTER * rng.uniform(-1, 1, shape)
+    sizes = walkers.leapfrog_size * np.where(is_short, short, usual)
+    return min(num_steps, _MAX_LEAPFROG_STEPS), sizes, is_short
+
+
+def _is_divergent(acceptance: np.ndarray, is_finite: np.ndarray) -> np.ndarray:
+    return is_finite & (acceptance < _DIVERGENT_ACCEPTANCE)
+
+
+def _tuned(
+    walkers: Walkers, acceptance: np.ndarray, is_finite: np.ndarray, num_divergent: int
+) -> Walkers:
+    count = max(is_finite.sum(), _MIN_FINITE_SHARE * len(is_finite))
+    rate = acceptance.sum() / count
+    if walkers.steps_per_move() < _MAX_LEAPFROG_STEPS:
+        rate = max(rate - _DIVERGENCE_PENALTY * num_divergent / count, 0)
+    gain = 1 / (1 + walkers.age / _MOVES_TO_HALVE_THE_GAIN)
+    size = tune(walkers.leapfrog_size, gain * rate, gain * _ACCEPTANCE)
+    return walkers._replace(
+        leapfrog_size=min(float(size), _MAX_LEAPFROG_SIZE), age=walkers.age + 1
+    )

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,6 +19,7 @@ from blackjax_asvgd._algorithm import (
 )
 
 _MAX_STEP_SIZE = 1.0
+_PARTICLES_PER_DIMENSION = 8  # that the bilinear kernel needs
 
 
 def default_kernel(num_particles: int, dimension: int) -> Kernel:
@@ -31,10 +34,14 @@ def default_kernel(num_particles: int, dimension: int) -> Kernel:
     --------
     >>> kernel = default_kernel(num_particles=256, dimension=10)
     """
-    if num_particles < 8 * dimension:
+    if moves_only_the_mean(num_particles, dimension):
         return gaussian(10 * math.sqrt(dimension))
     local = gaussian(math.sqrt(dimension / 2))
     return weighted_sum([bilinear(), local], [1.0, 2.0])
+
+
+def moves_only_the_mean(num_particles: int, dimension: int) -> bool:
+    return num_particles < _PARTICLES_PER_DIMENSION * dimension
 
 
 def adaptive_step(
@@ -56,12 +63,10 @@ def adaptive_step(
     rng_key, state, logdensity_fn, step_size
         Passed to it. The particles must be one N x d array.
     """
-    lengths = jnp.sqrt(step_size) * jnp.linalg.norm(state.momenta, axis=1)
-    limit = math.sqrt(state.momenta.shape[1]) / 2
-    momenta = state.momenta * (limit / jnp.maximum(lengths, limit))[:, None]
-    new_state, info = transition(
-        rng_key, state._replace(momenta=momenta), logdensity_fn, step_size
+    state = state._replace(
+        momenta=_limited(jnp.asarray(state.momenta), jnp.sqrt(step_size))
     )
+    new_state, info = transition(rng_key, state, logdensity_fn, step_size)
     moved = jnp.linalg.norm(new_state.particles - state.particles)
     changed = jnp.linalg.norm(new_state.force - state.force)
     secant = jnp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
@@ -69,3 +74,16 @@ def adaptive_step(
     informative = (moved > 0) & (changed > 0) & state.force.any()
     next_size = jnp.where(informative, jnp.minimum(secant, _MAX_STEP_SIZE), step_size)
     return new_state, info, next_size
+
+
+def next_positions(state: ASVGDState, step_sizes: np.ndarray) -> np.ndarray:
+    """Where ``adaptive_step`` will move each chain's particles, found on the host."""
+    h = np.sqrt(step_sizes)[:, None, None]
+    return state.particles + h * _limited(state.momenta, h)
+
+
+def _limited(momenta: Any, h: Any) -> Any:
+    """In NumPy or in JAX."""
+    xp, limit = momenta.__array_namespace__(), math.sqrt(momenta.shape[-1]) / 2
+    lengths = h * xp.linalg.norm(momenta, axis=-1, keepdims=True)
+    return momenta * (limit / xp.maximum(lengths, limit))

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.whitening import Whitening, damped_whitening
 
-_MAX_REFITS = 30
+_MAX_REFITS = 15
 
 
 class Fit(NamedTuple):

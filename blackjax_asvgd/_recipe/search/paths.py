@@ -1,6 +1,6 @@
 """The search for where the target's mass is, and the first clouds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,15 @@ from blackjax_asvgd._recipe.search.gaussians import (
 from blackjax_asvgd._recipe.search.lbfgs import Evaluate, climb
 
 NUM_RUNS = 32
-_SCORING_ROUNDS = 3
+_SCORING_ROUNDS, _SCORING_DRAWS = 3, 6
+_FIRST_STOP, _STOP_SPACING = 3.0, 1.6  # a step of a path, and a factor
+_MIN_CLIMB = 20  # steps
+_INTO_A_SPIKE = 10.0  # nats of ELBO that most paths have lost since their best
 _MAX_REDRAWS = 40
 _MAX_OTHER_OPTIMA = 4
+_DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)  # to refine a Gaussian with
+_POINTS_ON_A_LINE = 12
+_VALLEY = 1.0  # nats: a shallower dip is no barrier to HMC
 # Gaps in ELBO below the best, within which an optimum ...
 _WORTH_A_CHAIN = np.log(10)
 _WORTH_A_WARNING = np.log(1000)
@@ -129,34 +135,21 @@ def search(
     starts, num_calls, num_redrawn = _finite_starts(rng, evaluate, seeds)
     points, scales, elbos, num_steps = _best_along_paths(rng, evaluate, *starts)
     dimension = points.shape[1]
-    num_draws = int(np.clip(8 * dimension, 128, 1024))
+    num_draws = int(np.clip(_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS))
     noise = antithetic_noise(rng, num_draws, dimension)
 
-    def fit(run: int) -> Fit:
-        gaussian = diagonal_gaussian(points[run], scales[run])
-        return refine(evaluate, gaussian, noise)
-
     ranking = np.argsort(-elbos, kind="stable")
-    leaders = ranking[seeds.eligible[ranking]][:num_chains]
-    fits = {run: fit(run) for run in leaders}
-    num_calls += num_steps + max(found.num_calls for found in fits.values())
+    leader = ranking[seeds.eligible[ranking]][0]
+    rivals = [run for run in ranking if elbos[run] > elbos[leader] - _WORTH_A_FIT]
+    distinct, num_tests = _one_for_each_hill(evaluate, points, [leader, *rivals])
+    fits = {
+        run: refine(evaluate, diagonal_gaussian(points[run], scales[run]), noise)
+        for run in distinct
+    }
+    num_calls += num_steps + num_tests + max(fit.num_calls for fit in fits.values())
 
-    distinct = [leaders[0]]
-    for run in ranking[elbos[ranking] > elbos[leaders[0]] - _WORTH_A_FIT]:
-        known = [fits[other].gaussian for other in distinct]
-        if run not in fits:
-            if len(fits) >= len(leaders) + _MAX_OTHER_OPTIMA or _near(
-                known, points[run]
-            ):
-                continue
-            fits[run] = fit(run)
-            num_calls += fits[run].num_calls
-        if not _near(known, fits[run].gaussian.shift):
-            distinct.append(run)
-
-    # Distinct optima come first, so that the chains disagree if there are several.
-    order = [run for run in dict.fromkeys([*distinct, *fits]) if seeds.eligible[run]]
-    chosen = _within([fits[run] for run in order], _WORTH_A_CHAIN)
+    # Distinct optima get distinct chains, which will disagree if they stay apart.
+    chosen = _within([fits[r] for r in fits if seeds.eligible[r]], _WORTH_A_CHAIN)
     optima = _within(list(fits.values()), _WORTH_A_WARNING)
     return Search(
         [chosen[chain % len(chosen)] for chain in range(num_chains)],
@@ -164,6 +157,28 @@ def search(
         num_calls,
         num_redrawn,
     )
+
+
+def _one_for_each_hill(
+    evaluate: Evaluate, points: np.ndarray, runs: list[int]
+) -> tuple[list[int], int]:
+    """Of runs with no valley between them, the first. Also the calls that were made."""
+    kept: list[int] = []
+    shares = np.linspace(0, 1, _POINTS_ON_A_LINE)[:, None, None]
+    while runs and len(kept) <= _MAX_OTHER_OPTIMA:
+        first, *runs = runs
+        kept.append(first)
+        if runs:
+            lines = (1 - shares) * points[first] + shares * points[runs]
+            values = evaluate(np.concatenate(lines))[0].reshape(lines.shape[:2])
+            # How far each point lies below the lower of the summits on its two sides.
+            before = np.maximum.accumulate(values)
+            after = np.maximum.accumulate(values[::-1])[::-1]
+            depths = (np.minimum(before, after) - values).max(axis=0)
+            runs = [
+                r for r, depth in zip(runs, depths, strict=True) if not depth < _VALLEY
+            ]
+    return kept, len(kept)
 
 
 class Repaired(NamedTuple):
@@ -223,29 +238,50 @@ def _best_along_paths(
     rng: np.random.Generator, evaluate: Evaluate, *starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Each run's point of highest ELBO, its scales and ELBO, and the calls in a row."""
-    stops, next_stop = [], 3.0
-    for num_steps, stop in enumerate(climb(evaluate, *starts), 1):
-        if num_steps >= next_stop:
-            stops.append(stop)
-            next_stop *= 1.6
-    stops.append(stop)
-
-    best_points, best_scales = stop[0].copy(), np.sqrt(stop[1])
-    best_elbos = np.full(len(best_points), -np.inf)
-    noise = antithetic_noise(rng, 6, best_points.shape[1])
-    for points, diagonal in stops:
-        scales = np.sqrt(diagonal)
+    noise = antithetic_noise(rng, _SCORING_DRAWS, starts[0].shape[1])
+    best, num_calls = None, 0
+    for num_steps, (points, diagonal) in _stops(climb(evaluate, *starts)):
+        scales, here = np.sqrt(diagonal), None
         for _ in range(_SCORING_ROUNDS):
             elbos, next_scales = score_points(evaluate, points, scales, noise)
-            better = elbos > best_elbos
-            best_points[better], best_scales[better] = points[better], scales[better]
-            best_elbos[better] = elbos[better]
-            scales = next_scales
-    return best_points, best_scales, best_elbos, num_steps + _SCORING_ROUNDS
+            here, scales = _Scored(points, scales, elbos).or_else(here), next_scales
+        assert here is not None
+        best, num_calls = here.or_else(best), num_steps + _SCORING_ROUNDS
+        # A hierarchical model's paths end in a spike, which is no use to follow.
+        if (
+            num_steps > _MIN_CLIMB
+            and np.median(best.elbos - here.elbos) > _INTO_A_SPIKE
+        ):
+            break
+    assert best is not None
+    return *best, num_calls
 
 
-def _near(gaussians: list[Any], point: np.ndarray) -> bool:
-    return any(np.linalg.norm(gaussian.to_white(point)) < 4 for gaussian in gaussians)
+class _Scored(NamedTuple):
+    """A diagonal Gaussian for each run."""
+
+    points: np.ndarray
+    scales: np.ndarray
+    elbos: np.ndarray
+
+    def or_else(self, other: "_Scored | None") -> "_Scored":
+        """For each run, the better of the two."""
+        if other is None:
+            return self
+        is_better = self.elbos > other.elbos
+        pairs = zip(self, other, strict=True)
+        return _Scored(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
+
+
+def _stops(path: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+    """Ever rarer steps of a path, and its last, with their numbers."""
+    next_stop = _FIRST_STOP
+    for number, step in enumerate(path, 1):
+        if was_stop := number >= next_stop:
+            next_stop *= _STOP_SPACING
+            yield number, step
+    if not was_stop:
+        yield number, step
 
 
 def _within(fits: list[Fit], gap: float) -> list[Fit]:

@@ -1,80 +1,119 @@
 """The first particles: from the search, from the user, or from an earlier run."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.search.paths import (
     NoFiniteStartError,
+    Search,
     repair,
     scatter_seeds,
     search,
     with_given_points,
 )
-from blackjax_asvgd._recipe.whitening import WHITENING, Whitening, whitening_of
-from blackjax_asvgd._run import CLOUD, Cloud, Draws, Layout, Run, Stage
+from blackjax_asvgd._recipe.whitening import WHITENING, Whitening, rounded, whitening_of
+from blackjax_asvgd._run import CLOUD, Cloud, Cost, Draws, Layout, Run, Stage
 
+_GRADIENTS_PER_PATH = 250  # typically
 _TIED_SHARE = 0.01  # of the particles, above which a coordinate counts as not spread
 _SPREAD = 0.3  # of the fitted scatter
 
 
 class Started(NamedTuple):
-    cloud: Cloud
+    cloud: Cloud  # (chain, particle, ...)
     whitening: Whitening
     optima: np.ndarray  # (any, d): where the search found mass
 
 
 class Start(Stage[Started]):
+    """A narrow start yields only the walkers, and not a whole cloud."""
+
     name = "start"
     layout = Layout(Started, "optima", cloud=CLOUD, whitening=WHITENING)
 
-    def __init__(self, job: Job, num_runs: int) -> None:
-        self._job, self._num_runs = job, num_runs
+    def __init__(self, job: Job, *, is_narrow: bool) -> None:
+        self._job, self._is_narrow = job, is_narrow
+
+    def expected_gradients(self, run: Run) -> int:
+        return _GRADIENTS_PER_PATH * self._job.widths.search_paths
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        target, settings = self._job.target, self._job.settings
+        job, target, settings = self._job, self._job.target, self._job.settings
         num_gradients = 0
 
-        def counted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             nonlocal num_gradients
             num_gradients += len(rows)
-            return self._job.density.evaluate(rows)
+            cloud = job.density(rows)
+            return cloud.logdensity, cloud.gradient
 
         points, given = target.given_points, target.given_cloud
         if run.draws is not None:
             given = np.concatenate(run.draws.position)
             points = rng.permutation(given)
-        shape = settings.num_particles, len(target.centre)
-        seeds = scatter_seeds(target.centre, target.unbounded, self._num_runs)
+        seeds = scatter_seeds(target.centre, target.unbounded, job.widths.search_paths)
         if points is not None:
             seeds = with_given_points(seeds, points)
         try:
-            found = search(rng, counted, seeds, settings.num_chains)
-            clouds = np.stack(
-                [fit.gaussian.to_position(rng.normal(size=shape)) for fit in found.fits]
+            found = search(rng, evaluate, seeds, settings.num_chains)
+            # Each has a stream of its own, so that recording changes no draws.
+            narrow, wide = (
+                partial(self._scatter, r, evaluate, found, given) for r in rng.spawn(2)
             )
-            if given is not None:
-                clouds = _spread(np.resize(given, clouds.shape), clouds)
-            repaired = [repair(rng, counted, cloud) for cloud in clouds]
+            if not self._is_narrow or settings.record_every:
+                cloud, cost = wide(settings.num_particles)
+                if settings.record_every and not run.paths:
+                    run = replace(run, paths=(cloud.position,))
+            if self._is_narrow:
+                cloud, cost = narrow(job.widths.walkers // settings.num_chains)
         except NoFiniteStartError:
-            point = seeds.centres[0] + seeds.radii[0] * rng.uniform(-1, 1, shape[1])
+            point = seeds.centres[0] + seeds.radii[0] * rng.uniform(
+                -1, 1, len(target.centre)
+            )
             raise ValueError(target.explain_failure(point)) from None
 
-        *arrays, num_calls, num_nonfinite = map(np.stack, zip(*repaired, strict=True))
-        cloud = Cloud(*arrays)
         run = run.charge(
             num_gradients,
-            found.num_sequential + num_calls.max(),
-            found.num_redrawn + num_nonfinite.sum(),
+            found.num_sequential + cost.sequential,
+            found.num_redrawn + cost.nonfinite,
         )
-        paths = run.paths or ((cloud.position,) if settings.record_every else ())
-        run = replace(run, draws=Draws.of(cloud), paths=paths)
+        run = replace(run, draws=Draws.of(cloud).filled(settings.num_particles))
         if not cloud.is_bounded():
-            return self._job.diverged(run)
-        whitening = whitening_of(cloud, target.centre.dtype)
+            return job.diverged(run)
+        whitening = rounded(found.fits[0].gaussian, target.centre.dtype)
+        if not self._is_narrow:
+            whitening = whitening_of(cloud, target.centre.dtype)
         return self.finish(run, Started(cloud, whitening, found.optima))
+
+    def _scatter(
+        self,
+        rng: np.random.Generator,
+        evaluate: Evaluate,
+        found: Search,
+        given: np.ndarray | None,
+        count: int,
+    ) -> tuple[Cloud, Cost]:
+        """``count`` particles for each chain."""
+        settings, dimension = self._job.settings, len(self._job.target.centre)
+        noise = rng.normal(size=(settings.num_chains, count, dimension))
+        clouds = np.stack(
+            [
+                fit.gaussian.to_position(z)
+                for fit, z in zip(found.fits, noise, strict=True)
+            ]
+        )
+        if given is not None:
+            whole = np.resize(given, (len(noise), settings.num_particles, dimension))
+            clouds = _spread(whole[:, evenly(settings.num_particles, count)], clouds)
+        repaired = [repair(rng, evaluate, cloud) for cloud in clouds]
+        *arrays, num_calls, num_nonfinite = map(np.stack, zip(*repaired, strict=True))
+        return Cloud(*arrays), Cost(0, num_calls.max(), num_nonfinite.sum())
 
 
 def _spread(clouds: np.ndarray, fitted: np.ndarray) -> np.ndarray:

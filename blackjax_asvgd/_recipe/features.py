@@ -1,4 +1,4 @@
-"""The target's compiled functions, for rows of positions on the host."""
+"""The numbers of each draw that the checks watch."""
 
 import math
 
@@ -6,40 +6,31 @@ import numpy as np
 
 from blackjax_asvgd._checks import Columns
 from blackjax_asvgd._devices import Batched
-from blackjax_asvgd._recipe.search.paths import mark_failures
-from blackjax_asvgd._run import Cloud, Draws, Target
+from blackjax_asvgd._run import Draws, Target
 
 _MAX_WATCHED_OUTPUTS = 2000
 
 
-class Density:
-    """Positions behind any axes to a cloud, with failures as in ``Evaluate``."""
-
-    def __init__(self, target: Target, batch_size: int) -> None:
-        self._batched = Batched(target.density, target.centre, batch_size)
-        self.compiled = self._batched.compiled
-
-    def __call__(self, position: np.ndarray) -> Cloud:
-        rows = position.reshape(-1, position.shape[-1])
-        return Cloud(rows, *self.evaluate(rows)).reshape(*position.shape[:-1])
-
-    def evaluate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return mark_failures(*self._batched(rows))
-
-
 class Features:
-    """What the checks watch: the coordinates, the log density, and the user's sites."""
+    """The coordinates, the log density, and the user's sites."""
 
     def __init__(self, target: Target, num_particles: int) -> None:
         batch_size = min(num_particles, target.outputs.block_size())
         self._outputs = Batched(target.outputs, target.centre, batch_size)
         self.compiled = self._outputs.compiled
-        sizes = {name: leaf.size for name, leaf in target.outputs.shapes.items()}
+        # An unbounded latent site is its coordinates.
+        plain = {
+            n
+            for n, is_free in zip(target.sites, target.unbounded, strict=True)
+            if is_free
+        }
+        shapes = target.outputs.shapes
+        sizes = {name: leaf.size for name, leaf in shapes.items() if name not in plain}
         self._watched = sizes if sum(sizes.values()) <= _MAX_WATCHED_OUTPUTS else {}
         outputs = [name for name, size in self._watched.items() for _ in range(size)]
         self.columns = Columns(target.sites, outputs)
 
-    def __call__(self, cloud: Cloud | Draws) -> np.ndarray:
+    def __call__(self, cloud: Draws) -> np.ndarray:
         shape = cloud.logdensity.shape
         parts = [cloud.position, cloud.logdensity]
         if self._watched:

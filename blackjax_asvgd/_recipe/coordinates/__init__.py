@@ -1,0 +1,1 @@
+"""The coordinates that the walkers move in."""

@@ -1,0 +1,69 @@
+"""The coordinates z that the walkers move in, and the model's own, x.
+
+A family of maps from z to x is compiled once. Its member is picked by a *form*, which
+is data, so a new form needs no compiling.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from blackjax_asvgd._devices import Compiled, Program
+from blackjax_asvgd._run import Cloud, Draws, Layout, Target
+
+Form = Any  # a NamedTuple of arrays
+
+
+class _NoForm(NamedTuple):
+    nothing: np.ndarray
+
+
+class Coordinates:
+    """The family with one member: the model as it is written."""
+
+    layout = Layout(_NoForm, "nothing")
+
+    def __init__(self, target: Target) -> None:
+        self.as_written: Form = _NoForm(np.zeros(0, target.centre.dtype))
+        self.density = target.density.ignoring_more_arguments()  # of (z, form)
+        self.compiled: list[Compiled] = []
+
+    def to_model(self, cloud: Cloud | Draws, form: Form) -> Draws:
+        return Draws(cloud.position, cloud.logdensity)
+
+    def from_model(self, position: np.ndarray, form: Form) -> np.ndarray:
+        return position
+
+    def choose(
+        self, last: Form, history: np.ndarray, evaluate: Callable[[], Cloud | None]
+    ) -> Form:
+        """The best form for walkers x moves of x.
+
+        ``evaluate`` gives some of them with gradients, or None if they mix well.
+        """
+        return self.as_written
+
+    def describe(self, form: Form) -> str:
+        return "none"
+
+
+def is_same_form(first: Form, second: Form) -> bool:
+    return all(map(np.array_equal, first, second))
+
+
+def transformed_density(
+    target: Target,
+    to_model: Callable[[Array, Form], tuple[Array, Array]],
+    example: Form,
+) -> Program:
+    """The density of z, where ``to_model`` gives x and the log of the Jacobian."""
+
+    def value_and_grad(z: Array, form: Form) -> tuple[Array, Array]:
+        (position, log_jacobian), pull_back = jax.vjp(lambda z: to_model(z, form), z)
+        value, gradient = target.density.call(target.density.data, position)
+        return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
+
+    return Program(value_and_grad, target.centre, example)

@@ -1,0 +1,178 @@
+"""The warm walkers go on until their history holds enough independent draws."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._checks import Mixing, Reference, Tally, diagnose, min_ess
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.moves.hmc import Walk, Walkers, walkers_layout
+from blackjax_asvgd._recipe.stages.warm_up import WarmUp, gather
+from blackjax_asvgd._recipe.tuning import retune
+from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
+
+# The errors of means are then about 0.03 sd before the polish.
+ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 1200, 1000
+_TAIL_SHARE = 2 / 3  # of that is enough in the tails
+_MIN_MOVES = 32
+_MOVES_PER_DRAW = 1.5  # at least, since a rejected move repeats its draw
+_MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
+_ROUND_GRADIENTS = 400  # in a row
+_MAX_GROWTH = 3.0  # of the history, from one look at the diagnostics to the next
+_MIN_GROWTH = 1.03  # less is not worth another look
+_MARGIN = 1.1  # on the growth, since the diagnostics are noisy
+_WORTH_RETUNING = 2.0  # a growth
+_STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
+# Budgets for the whole run. Precision is worth the first, and a verdict the second.
+_USUAL_BUDGET = Cost(gradients=260_000, sequential=4700)
+_MAX_SEQUENTIAL = 16_000
+_MIN_SEQUENTIAL_TO_GIVE_UP = 3000
+
+
+class Mixed(NamedTuple):
+    walkers: Walkers
+    history: Draws  # (walker, kept move, ...), in the model's coordinates
+    has_moved: np.ndarray  # (walker, kept move): whether the move was accepted
+    thinning: int  # moves for each that is kept
+    moves_wanted: int  # before the next look at the diagnostics
+    tally: Tally
+    sequential: int  # gradients in a row, in this stage
+    mixing: Mixing | None = None  # at the last look
+    reference: Reference | None = None  # at the end
+
+    @property
+    def num_moves(self) -> int:
+        return self.history.position.shape[1] * self.thinning
+
+
+def _layout(coordinates: Coordinates) -> Layout:
+    return Layout(
+        Mixed,
+        *("has_moved", "thinning", "moves_wanted", "sequential"),
+        walkers=walkers_layout(coordinates),
+        history=Layout(Draws, "position", "logdensity"),
+        tally=Layout(Tally, "moves", "divergent", "short", "short_nonfinite"),
+        mixing=Layout(
+            Mixing, "ess_bulk", "ess_tail", "r_hat", "is_split", "edge_acceptance"
+        ),
+        reference=Layout(Reference, "mean", "sd", "noise", "is_ignored"),
+    )
+
+
+class Mix(Stage[Mixed]):
+    name = "sampling"
+
+    def __init__(
+        self, job: Job, warm_up: WarmUp, goal: float, *, supplies_draws: bool
+    ) -> None:
+        """``goal`` is the effective sample size to reach in every coordinate."""
+        self.layout = _layout(job.coordinates)
+        self._job, self._warm_up = job, warm_up
+        self._supplies_draws, num_walkers = supplies_draws, job.widths.walkers
+        num_draws = job.settings.num_draws if supplies_draws else 0
+        self._goal = max(goal, min_ess(num_walkers) * 1.25)
+        self._min_moves = max(
+            _MIN_MOVES, math.ceil(_MOVES_PER_DRAW * num_draws / num_walkers)
+        )
+
+    def expected_gradients(self, run: Run) -> int:
+        moves = max(self._min_moves, 3 * self._goal // self._job.widths.walkers)
+        if not self.has_begun(run):
+            return int(moves) * self._warm_up.gradients_per_move(run)
+        state = self.state(run)
+        moves = state.moves_wanted if state.mixing else max(moves, state.moves_wanted)
+        steps = state.walkers.steps_per_move() * self._job.widths.walkers
+        return int(moves - state.num_moves) * steps
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        job = self._job
+        if self.has_begun(run):
+            state = self.state(run)
+        else:
+            state = self._afresh(self._warm_up.state(run), self._min_moves)
+        affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
+        num_moves = min(state.moves_wanted - state.num_moves, affordable)
+        pair = 2 * state.thinning  # so that the history can always be halved
+        walk = job.hmc.walk(rng, state.walkers, -(-num_moves // pair) * pair)
+        run = run.charge(*walk.cost)
+        if not walk.history.is_bounded():
+            return job.diverged(run)
+        state = self._extended(state, walk)
+        if self._supplies_draws:
+            run = replace(run, draws=gather(state.history, job.settings))
+        if state.num_moves < state.moves_wanted:
+            return self.go_on(run, state)
+
+        mixing = diagnose(np.dstack(state.history), state.has_moved)
+        state = state._replace(mixing=mixing)
+        moves_wanted = self._moves_wanted(run, state)
+        if moves_wanted <= state.num_moves:
+            reference = Reference.of(job.features(state.history), job.features.columns)
+            return self.finish(run, state._replace(reference=reference))
+        # A longer history shows the tails, and so gives a better tuning.
+        if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
+            walkers, cost = retune(job, state.walkers, state.history)
+            run, state = run.charge(*cost), state._replace(walkers=walkers)
+            if mixing.ess_bulk.min() < _STILL_WARMING * job.widths.walkers:
+                state = self._afresh(walkers, moves_wanted)
+        return self.go_on(run, state._replace(moves_wanted=moves_wanted))
+
+    def _afresh(self, walkers: Walkers, moves_wanted: int) -> Mixed:
+        position, logdensity, _ = walkers.cloud.take(np.s_[:, None]).take(np.s_[:, :0])
+        history = Draws(position, logdensity)
+        return Mixed(
+            walkers, history, logdensity.astype(bool), 1, moves_wanted, Tally(), 0
+        )
+
+    def _extended(self, state: Mixed, walk: Walk) -> Mixed:
+        thinning = state.thinning
+        kept = np.s_[:, thinning - 1 :: thinning]
+        new = self._job.coordinates.to_model(
+            walk.history.take(kept), state.walkers.form
+        )
+        pairs = zip(
+            (*state.history, state.has_moved), (*new, walk.has_moved[kept]), strict=True
+        )
+        arrays = [np.concatenate(pair, axis=1) for pair in pairs]
+        if arrays[0].shape[1] > max(_MAX_KEPT_MOVES, 2 * self._min_moves):
+            arrays, thinning = [array[:, 1::2] for array in arrays], 2 * thinning
+        position, logdensity, has_moved = arrays
+        return state._replace(
+            walkers=walk.walkers,
+            history=Draws(position, logdensity),
+            has_moved=has_moved,
+            thinning=thinning,
+            tally=state.tally.plus(walk.tally),
+            sequential=state.sequential + walk.cost.sequential,
+        )
+
+    def _moves_wanted(self, run: Run, state: Mixed) -> int:
+        """In all. It takes the effective sample size to grow in step with the moves."""
+        assert state.mixing is not None
+        job, mixing = self._job, state.mixing
+        num_walkers = job.widths.walkers
+        ess = np.minimum(mixing.ess_bulk, mixing.ess_tail / _TAIL_SHARE)
+        ess = ess[job.features.columns.coordinates].min()
+        if mixing.is_split.any():
+            return 0
+        # Walkers that never moved would count as one draw each.
+        needed = min_ess(num_walkers) / max(mixing.ess.min() - num_walkers / 2, 1)
+        spent_before = run.cost.sequential - state.sequential
+        if mixing.ess.min() < min_ess(num_walkers):
+            room = (_MAX_SEQUENTIAL - spent_before) / state.sequential
+            if needed > room and run.cost.sequential > _MIN_SEQUENTIAL_TO_GIVE_UP:
+                return 0
+        else:
+            needed = 0
+        left = min(
+            _USUAL_BUDGET.sequential - run.cost.sequential,
+            (_USUAL_BUDGET.gradients - run.cost.gradients) / num_walkers,
+        )
+        for_precision = min(self._goal / ess, 1 + left / state.sequential)
+        growth = max(for_precision, needed)
+        if growth < _MIN_GROWTH:
+            return 0
+        return int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))

@@ -1,0 +1,62 @@
+"""How many gradients to take side by side. Nothing is timed, so a key fixes the result.
+
+On a CPU the total number of gradients is the cost, and each walker must warm up. So
+there are few, unless a wider batch costs little more.
+"""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._run import Settings
+
+_CHEAP_FOOTPRINT = 3000  # numbers that one gradient makes on the way
+_WALKERS, _WIDE_WALKERS, _ACCELERATOR_WALKERS = 32, 64, 256
+_SEARCH_PATHS, _WIDE_SEARCH_PATHS = 16, 32
+_ON_BIG_DATA = 8  # paths and walkers, where minibatches say that all the data is dear
+_MAX_DRAWS_PER_WALKER = 128
+_MIN_LANE = 8  # walkers in one compiled call
+_MIN_WALKERS_PER_CHAIN = 2  # so that a stuck one can be replaced
+
+
+class Widths(NamedTuple):
+    search_paths: int
+    walkers: int
+    lanes: int  # calls that the walkers are shared among, to use several cores
+
+
+def is_cheap(density: Program) -> bool:
+    return density.footprint < _CHEAP_FOOTPRINT
+
+
+def choose_widths(
+    density: Program, settings: Settings, mesh: Mesh | None, is_big_data: bool
+) -> Widths:
+    num_devices = 1 if mesh is None else mesh.size
+    device = jax.device_put(0).device if mesh is None else mesh.devices.flat[0]
+    if is_big_data:
+        paths, walkers = _ON_BIG_DATA, _ON_BIG_DATA
+    elif device.platform != "cpu":
+        paths, walkers = _WIDE_SEARCH_PATHS, _ACCELERATOR_WALKERS
+    elif is_cheap(density) or num_devices > 1:
+        paths, walkers = _WIDE_SEARCH_PATHS, max(_WIDE_WALKERS, _MIN_LANE * num_devices)
+    else:
+        paths, walkers = _SEARCH_PATHS, _WALKERS
+
+    if not is_big_data:
+        walkers = max(walkers, settings.num_draws // _MAX_DRAWS_PER_WALKER)
+    walkers = max(walkers, _MIN_WALKERS_PER_CHAIN * settings.num_chains)
+    walkers = _round_up(walkers, math.lcm(settings.num_chains, num_devices, _MIN_LANE))
+    lanes = 1
+    if device.platform == "cpu" and num_devices == 1:
+        most = walkers // _MIN_LANE
+        lanes = max(n for n in range(1, (os.cpu_count() or 1) + 1) if most % n == 0)
+    return Widths(paths, walkers, lanes)
+
+
+def _round_up(count: int, unit: int) -> int:
+    return -(-count // unit) * unit
