@@ -8,7 +8,7 @@ from pathlib import Path
 from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._run import Settings
 
-# Double-precision copies of the cloud that the probe and the start hold at their peak.
+# Double-precision copies of the cloud that a run holds at its peak.
 _COPIES_OF_THE_CLOUD = 40
 
 

@@ -3,39 +3,29 @@
 Most of these variants are not options of ``sample``, so they are patched in.
 """
 
-from types import SimpleNamespace
-
 import accuracy
 import numpy as np
 from tables import print_table
 
-from blackjax_asvgd import asvgd, damping, kernels
-from blackjax_asvgd._recipe.moves import flow
+from blackjax_asvgd import damping
+from blackjax_asvgd._recipe.moves.flow import Flow
 from blackjax_asvgd._recipe.stages import polish
 
-NO_MOMENTUM = {"damping": damping.constant(0.0)}
-# Changes to the arguments of `asvgd.build_kernel`, and options of `sample`.
+NO_MOMENTUM = [(Flow, "damping", damping.constant(0.0))]
+NO_POLISH = [(polish, "_STEPS", 0), (polish, "_STEPS_IF_NEARLY_LINEAR", 0)]
+# Attributes to set, and options of `sample`.
 VARIANTS = {
-    "default (no Q term)": ({}, {}),
-    "with the Q term": ({"convection": True}, {}),
+    "default": ([], {}),
+    "as written": ([], {"reparameterize": False}),
+    "no polish": (NO_POLISH, {}),
     "no momentum": (NO_MOMENTUM, {}),
-    "with the speed restart": ({"damping": damping.restart()}, {}),
-    "no bilinear part": ({}, {}),
-    "no polish": ({}, {}),
-    "no refresh": ({}, {"refresh": False}),
-    "no refresh, no momentum": (NO_MOMENTUM, {"refresh": False}),
 }
 
 
 def patched(variant):
     changes, options = VARIANTS[variant]
-    flow.asvgd = SimpleNamespace(
-        build_kernel=lambda **kw: asvgd.build_kernel(**kw | changes)
-    )
-    if variant == "no bilinear part":
-        flow.default_kernel = lambda _, size: kernels.gaussian((size / 2) ** 0.5)
-    if variant == "no polish":
-        polish._STEPS = 0
+    for change in changes:
+        setattr(*change)
     return accuracy.ours(log_likelihood=False, **options)
 
 
@@ -54,7 +44,8 @@ def main():
             values = [run[key] for run in runs]
             row |= {f"median {key}": np.median(values), f"worst {key}": np.max(values)}
         wrong = [
-            not (max(r["mean"], r["sd"]) <= 0.1 and r["tail"] <= 0.35) for r in runs
+            not (r["mean"] <= 0.1 and r["sd"] <= 0.15 and r["tail"] <= 0.35)
+            for r in runs
         ]
         warned = [bool(run["warning"]) for run in runs]
         row |= {"missed": sum(wrong), "warned": sum(warned)}

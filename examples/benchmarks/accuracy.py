@@ -147,18 +147,25 @@ def main():
         {"posterior": n, "method": m, **summarise(r)} for (n, m), r in found.items()
     ]
     print_table("Errors, in reference sds", rows)
-    if "ours" in args.methods:
-        for key in ("mean", "sd"):
-            errors = [[r[key] for r in found[n, "ours"]] for n in args.posteriors]
-            print(f"Our median {key} error, by seed:", np.nanmedian(errors, 0).round(3))
-    if {"ours", "nuts"} <= set(args.methods):
-        ratios = {
-            n: round(found[n, "nuts"][0]["seconds"] / found[n, "ours"][0]["seconds"], 2)
-            for n in args.posteriors
-        }
-        print(
-            "NUTS's seconds over ours:", ratios, "median", np.median([*ratios.values()])
-        )
+    families = {"hierarchical": posteriors.HIERARCHICAL, "other": posteriors.POSTERIORS}
+    for title, family in families.items():
+        names = [name for name in args.posteriors if name in family]
+        if names and "ours" in args.methods:
+            print(f"\nOver the {len(names)} {title} posteriors")
+            print_medians(found, names)
+
+
+def print_medians(found, names):
+    for key in ("mean", "sd", "tail"):
+        errors = [[record[key] for record in found[n, "ours"]] for n in names]
+        print(f"Our median {key} error, by seed:", np.nanmedian(errors, 0).round(3))
+    ratios = {
+        n: round(found[n, "nuts"][0]["seconds"] / found[n, "ours"][0]["seconds"], 2)
+        for n in names
+        if (n, "nuts") in found
+    }
+    if ratios:
+        print("NUTS's seconds over ours:", ratios, np.median([*ratios.values()]))
 
 
 if __name__ == "__main__":

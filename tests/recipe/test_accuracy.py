@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import posteriors
 import pytest
 from helpers import (
@@ -83,12 +85,23 @@ def test_hard_geometry_is_right_or_warns(logdensity, size, mean, sd, seed):
         assert_moments(draws(idata, "x")[:, 0], mean, sd)
 
 
-def test_centred_eight_schools_is_right_or_warns():
-    idata, warning = with_warning(sample, 0, schools, (EFFECTS, ERRORS, True))
-    if warning:
-        assert "'tau'" in warning
-    else:
-        assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+def test_a_regular_posterior_with_much_data_takes_few_gradients():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 8))
+    y = (rng.logistic(x @ rng.normal(0, 0.5, 8)) > 0).astype(int)
+
+    def logistic(x, y):
+        beta = numpyro.sample("beta", dist.Normal(0, 5).expand([8]).to_event(1))
+        numpyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
+
+    idata = sample(0, logistic, (x, y), log_likelihood=False)
+    assert idata.posterior.attrs["gradient_evaluations"] <= 25_000
+    mode = np.zeros(8)
+    for _ in range(10):  # Newton's method; at this size Laplace's answer is exact
+        p = 1 / (1 + np.exp(-x @ mode))
+        covariance = np.linalg.inv(x.T * p * (1 - p) @ x + np.eye(8) / 25)
+        mode += covariance @ (x.T @ (y - p) - mode / 25)
+    assert_moments(draws(idata, "beta"), mode, np.sqrt(np.diag(covariance)))
 
 
 @pytest.mark.parametrize(

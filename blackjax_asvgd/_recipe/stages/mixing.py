@@ -17,6 +17,8 @@ from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
 # The errors of means are then about 0.03 sd before the polish.
 ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 1200, 1000
 _TAIL_SHARE = 2 / 3  # of that is enough in the tails
+# In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
+_MAX_SD_ERROR = 0.06  # a standard error, as a share of the sd
 _MIN_MOVES = 32
 _MOVES_PER_DRAW = 1.5  # at least, since a rejected move repeats its draw
 _MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
@@ -152,27 +154,31 @@ class Mix(Stage[Mixed]):
     def _moves_wanted(self, run: Run, state: Mixed) -> int:
         """In all. It takes the effective sample size to grow in step with the moves."""
         assert state.mixing is not None
-        job, mixing = self._job, state.mixing
-        num_walkers = job.widths.walkers
-        ess = np.minimum(mixing.ess_bulk, mixing.ess_tail / _TAIL_SHARE)
-        ess = ess[job.features.columns.coordinates].min()
+        mixing, num_walkers = state.mixing, self._job.widths.walkers
         if mixing.is_split.any():
             return 0
-        # Walkers that never moved would count as one draw each.
-        needed = min_ess(num_walkers) / max(mixing.ess.min() - num_walkers / 2, 1)
-        spent_before = run.cost.sequential - state.sequential
+        growth = self._growth_for_precision(run, state, mixing)
         if mixing.ess.min() < min_ess(num_walkers):
-            room = (_MAX_SEQUENTIAL - spent_before) / state.sequential
-            if needed > room and run.cost.sequential > _MIN_SEQUENTIAL_TO_GIVE_UP:
+            # Walkers that never moved would count as one draw each.
+            needed = min_ess(num_walkers) / max(mixing.ess.min() - num_walkers / 2, 1)
+            affordable = 1 + (_MAX_SEQUENTIAL - run.cost.sequential) / state.sequential
+            if needed > affordable and run.cost.sequential > _MIN_SEQUENTIAL_TO_GIVE_UP:
                 return 0
-        else:
-            needed = 0
-        left = min(
-            _USUAL_BUDGET.sequential - run.cost.sequential,
-            (_USUAL_BUDGET.gradients - run.cost.gradients) / num_walkers,
-        )
-        for_precision = min(self._goal / ess, 1 + left / state.sequential)
-        growth = max(for_precision, needed)
+            growth = max(growth, needed)
         if growth < _MIN_GROWTH:
             return 0
         return int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
+
+    def _growth_for_precision(self, run: Run, state: Mixed, mixing: Mixing) -> float:
+        """As far as the usual budget goes."""
+        job, columns = self._job, self._job.features.columns
+        ess = np.minimum(mixing.ess_bulk, mixing.ess_tail / _TAIL_SHARE)
+        growth = self._goal / ess[columns.coordinates].min()
+        if self._supplies_draws:
+            _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
+            growth = max(growth, sd_errors[columns.coordinates].max() / _MAX_SD_ERROR)
+        left = min(
+            _USUAL_BUDGET.sequential - run.cost.sequential,
+            (_USUAL_BUDGET.gradients - run.cost.gradients) / job.widths.walkers,
+        )
+        return min(growth, 1 + left / state.sequential / _MARGIN)

@@ -1,0 +1,113 @@
+"""Hierarchical models are right and "ok" as they are written, at a modest cost."""
+
+import jax.numpy as jnp
+import numpy as np
+import posteriors
+import pytest
+from helpers import (
+    POSTERIORDB,
+    assert_moments,
+    draws,
+    needs_posteriordb,
+    sample,
+    sample_logdensity,
+    with_warning,
+)
+from jax.scipy.stats import norm
+from known_answers import CASES
+from models import EFFECTS, ERRORS, schools, schools_tau
+from scipy import stats
+
+CENTRED = EFFECTS, ERRORS, True
+
+
+@needs_posteriordb
+@pytest.mark.parametrize("name", posteriors.HIERARCHICAL)
+def test_the_reference_posteriors(name, float64):
+    model, data, reference = posteriors.load(name, POSTERIORDB)
+    posterior = sample(0, model, (data,), log_likelihood=False).posterior
+    assert (posteriors.errors(posterior, reference) <= [0.1, 0.15, 0.35]).all()
+    assert posterior.attrs["verdict"] == "ok"
+    assert posterior.attrs["gradient_evaluations"] <= 300_000
+
+
+@pytest.fixture(scope="module")
+def centred():
+    return sample(0, schools, CENTRED)
+
+
+def test_centred_eight_schools_is_right(centred):
+    assert_moments(draws(centred, "tau"), *schools_tau(EFFECTS, ERRORS))
+
+
+def test_the_result_is_in_the_users_terms(centred):
+    assert set(centred.posterior.data_vars) == {"mu", "tau", "theta"}
+    mu, tau, theta = (draws(centred, name) for name in ("mu", "tau", "theta"))
+    lp = stats.norm.logpdf(mu, 0, 5) + stats.halfcauchy.logpdf(tau, 0, 5) + np.log(tau)
+    lp += stats.norm.logpdf(theta, mu[:, None], tau[:, None]).sum(axis=1)
+    lp += stats.norm.logpdf(EFFECTS, theta, ERRORS).sum(axis=1)
+    np.testing.assert_allclose(centred.sample_stats["lp"].values.ravel(), lp, atol=0.05)
+
+
+def test_the_attributes_say_what_was_changed_and_how_it_mixed(centred):
+    attrs = centred.posterior.attrs
+    assert attrs["reparameterized"].startswith("theta: centredness 0.")
+    assert min(attrs["ess_bulk"], attrs["ess_tail"]) >= 400
+    assert 0.99 < attrs["r_hat"] < 1.05
+    assert 0 <= attrs["divergent_share"] < 0.02
+    assert attrs["num_walkers"] < centred.posterior.sizes["draw"]
+
+
+def test_without_reparameterising_the_funnel_is_right_or_warns():
+    idata, warning = with_warning(sample, 0, schools, CENTRED, reparameterize=False)
+    assert idata.posterior.attrs["reparameterized"] == "none"
+    if warning:
+        assert "'tau'" in warning
+    else:
+        assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+
+
+def test_each_element_gets_its_own_centring():
+    model, _ = CASES["groups_with_uneven_data"](np.random.default_rng(0))
+    text = sample(0, model).posterior.attrs["reparameterized"]
+    low, high = map(float, text.split("centredness ")[1].split(" to "))
+    assert low < 0.3 and high > 0.8
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "neals_funnel",
+        "log_normal_groups",
+        "random_walk_in_a_scan",
+        "correlated_slopes",
+        "approximate_gaussian_process",
+    ],
+)
+def test_known_answers(name, float64):
+    model, answers = CASES[name](np.random.default_rng(0))
+    idata = sample(0, model, log_likelihood=False)
+    for site, (mean, sd) in answers.items():
+        assert_moments(draws(idata, site), mean, sd, 0.15)
+
+
+def test_a_funnel_in_a_plain_log_density_is_opened():
+    def funnel(p):
+        spread = jnp.exp(p["v"] / 2)
+        return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], 1, spread).sum()
+
+    idata = sample_logdensity(0, funnel, {"v": 0.0, "x": np.zeros(9)})
+    assert_moments(draws(idata, "v"), 0, 3)
+    assert idata.posterior.attrs["reparameterized"].startswith("x: shifted and scaled")
+
+
+def test_a_walker_that_starts_in_a_far_trap_does_not_reach_the_draws():
+    def trapped(x):
+        trap = norm.logpdf(x, 40, 0.01).sum() - 60
+        return jnp.logaddexp(norm.logpdf(x).sum(), trap)
+
+    cloud = np.random.default_rng(0).normal(size=(512, 2))
+    cloud[:40] = 40 + 0.01 * cloud[:40]
+    idata = sample_logdensity(0, trapped, np.zeros(2), initial_particles=cloud)
+    assert np.abs(draws(idata, "x")).max() < 6
+    assert_moments(draws(idata, "x"), 0, 1)
