@@ -8,7 +8,7 @@ import numpy as np
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.moves.hmc import Walkers
+from blackjax_asvgd._recipe.moves.hmc import ACCEPTANCE, Walkers
 from blackjax_asvgd._recipe.whitening import (
     Whitening,
     estimate_whitening,
@@ -30,10 +30,10 @@ _SLOW = 0.3  # a correlation from one move to the next, which may betray a funne
 
 
 class Memories(NamedTuple):
-    """The largest correlations of any feature with its past, beyond noise."""
+    """The largest correlations with the past, beyond noise."""
 
-    next_move: float
-    half_window: float
+    next_move: float  # of any coordinate; no length would free the log density's
+    half_window: float  # of any feature
 
     @classmethod
     def of(cls, history: Draws, num_chains: int) -> "Memories":
@@ -50,7 +50,7 @@ class Memories(NamedTuple):
         near, near_noise = correlations(1)
         far, far_noise = correlations(centred.shape[1] // 2)
         # A drift that all walkers share shows as a negative correlation.
-        return cls(near.max() - near_noise, np.abs(far).max() - far_noise)
+        return cls(near[:-1].max() - near_noise, np.abs(far).max() - far_noise)
 
 
 def retune(
@@ -85,10 +85,10 @@ def retune(
 
     whitening = _fit_whitening(known, walkers.whitening if is_same else None)
     whitening = rounded(whitening, job.target.centre.dtype)
-    # An oscillation of width s has the correlation cos(t / s) after a time t.
-    curved = min(
-        walkers.duration / math.acos(np.clip(correlation, 0, 0.99)), _MAX_CURVED_WIDTH
-    )
+    # An oscillation of width s has the correlation cos(t / s) after a time t, if the
+    # move is accepted. Beyond a quarter period, squares and products mix worse.
+    if_accepted = np.clip(1 - (1 - correlation) / ACCEPTANCE, -1, 0.99)
+    curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
     straight = _largest_sd(whitening.to_white(known.position), num_chains)
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
     cloud = known.take(np.s_[:, -1])

@@ -20,7 +20,9 @@ def in_fresh_process(script, *args, **env):
     done = subprocess.run(
         command, stdout=subprocess.PIPE, text=True, check=True, env=os.environ | env
     )
-    return json.loads(done.stdout.splitlines()[-1])
+    line = done.stdout.splitlines()[-1]
+    print(*args, line, file=sys.stderr)  # so that an interrupted run leaves something
+    return json.loads(line)
 
 
 def _format(value):

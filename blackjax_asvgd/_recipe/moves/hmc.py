@@ -12,7 +12,7 @@ from blackjax_asvgd._recipe.moves.trajectory import Chances, Trajectories
 from blackjax_asvgd._recipe.whitening import WHITENING, Whitening
 from blackjax_asvgd._run import CLOUD, Cloud, Cost, Layout, Meter
 
-_ACCEPTANCE = 0.8
+ACCEPTANCE = 0.8
 # A good mean rate can hide a stiff region where every move fails, and which walkers
 # therefore hardly enter. So a divergent move counts as this many rejections more.
 _DIVERGENCE_PENALTY = 30
@@ -22,7 +22,10 @@ _MOVES_TO_HALVE_THE_GAIN = 8
 _MAX_LEAPFROG_SIZE = 1.0
 _MAX_LEAPFROG_STEPS = 64
 _NEAR_THE_LIMIT = 0.75  # of those
-_LENGTH_JITTER, _SIZE_JITTER = 0.4, 0.25  # as shares, either way
+# Durations spread evenly from here. Where they are long for the sake of a few slow
+# coordinates, all the others would otherwise swing to their mirror images each time.
+_SHORTEST_DURATION = 0.3 * math.pi
+_SIZE_JITTER = 0.25  # as a share, either way
 # Some moves take much smaller steps. They free walkers from tight corners, and if
 # even they meet NaN, the cause is a wall and not an unstable integrator.
 _SHORT_SHARE = 0.06
@@ -137,7 +140,8 @@ def _draw_trajectories(
     rng: np.random.Generator, walkers: Walkers, shape: tuple[int, int]
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """The number of leapfrog steps, each walker's step size, and whose are short."""
-    duration = walkers.duration * (1 + _LENGTH_JITTER * rng.uniform(-1, 1))
+    spread = walkers.duration - _SHORTEST_DURATION
+    duration = walkers.duration + spread * rng.uniform(-1, 1)
     num_steps = max(round(duration / walkers.leapfrog_size), 1)
     is_short = rng.random(shape) < _SHORT_SHARE
     low, high = np.log(_SHORT_FACTORS)
@@ -159,7 +163,7 @@ def _tuned(
     if walkers.steps_per_move() < _MAX_LEAPFROG_STEPS:
         rate = max(rate - _DIVERGENCE_PENALTY * num_divergent / count, 0)
     gain = 1 / (1 + walkers.age / _MOVES_TO_HALVE_THE_GAIN)
-    size = tune(walkers.leapfrog_size, gain * rate, gain * _ACCEPTANCE)
+    size = tune(walkers.leapfrog_size, gain * rate, gain * ACCEPTANCE)
     return walkers._replace(
         leapfrog_size=min(float(size), _MAX_LEAPFROG_SIZE), age=walkers.age + 1
     )
