@@ -6,9 +6,16 @@ two particles will do too. It is differentiated automatically.
 
 from blackjax_asvgd._algorithm import (
     bilinear,
+    coordinatewise,
     gaussian,
     inverse_multiquadric,
     weighted_sum,
 )
 
-__all__ = ["bilinear", "gaussian", "inverse_multiquadric", "weighted_sum"]
+__all__ = [
+    "bilinear",
+    "coordinatewise",
+    "gaussian",
+    "inverse_multiquadric",
+    "weighted_sum",
+]

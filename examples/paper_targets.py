@@ -68,7 +68,8 @@ def _asvgd(experiment, x, step_size):
     kernel = kernels.gaussian(SIGMA)
     if experiment.matrix is not None:
         kernel = kernels.bilinear(experiment.matrix)
-    ours = asvgd(experiment.logdensity, step_size, kernel, EPSILON, experiment.damping)
+    settings = step_size, kernel, EPSILON, experiment.damping
+    ours = asvgd(experiment.logdensity, *settings, convection="paper")
     return ours.init(x), lambda key, state: ours.step(key, state)[0]
 
 

@@ -3,22 +3,30 @@
 from blackjax_asvgd._algorithm.damping import constant, restart
 from blackjax_asvgd._algorithm.interface import asvgd, with_gradient
 from blackjax_asvgd._algorithm.kernels import (
+    ImplicitBilinear,
     Kernel,
     bilinear,
+    coordinatewise,
     gaussian,
     inverse_multiquadric,
     weighted_sum,
 )
-from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState
+from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions
+from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
 from blackjax_asvgd._algorithm.step import step
 
 __all__ = [
     "ASVGDInfo",
     "ASVGDState",
+    "Coordinatewise",
+    "Directions",
+    "ImplicitBilinear",
     "Kernel",
     "asvgd",
+    "at_rest",
     "bilinear",
     "constant",
+    "coordinatewise",
     "gaussian",
     "inverse_multiquadric",
     "restart",

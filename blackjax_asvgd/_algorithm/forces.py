@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,11 @@ BLOCK_ROWS = 256
 def most_stored_particles(dimension: int) -> int:
     """In few dimensions, building a block again costs about as much as fetching it."""
     return 1024 if dimension <= 32 else 4096
+
+
+class Force(NamedTuple):
+    total: Array  # phi + Q
+    alignment: Array  # sum(V * phi), which is negative if the momenta point uphill
 
 
 class Forces:
@@ -51,35 +56,50 @@ class Forces:
         )
         return size * unit_dual
 
-    def without_convection(self, gradients: Array, dual: Array) -> tuple[Array, Array]:
-        """phi = (K G + sum_j grad_2 k(x_i, x_j)) / N, and sum(V * phi)."""
+    def without_convection(self, gradients: Array, dual: Array) -> Force:
+        """phi = (K G + sum_j grad_2 k(x_i, x_j)) / N"""
         phi = self._by_rows(lambda gram: gram.stein(gradients)) / self._count
-        return phi, jnp.sum(dual * phi)
+        return Force(phi, jnp.sum(dual * phi))
 
     def with_convection(
-        self, gradients: Array, dual: Array, velocity: Array
-    ) -> tuple[Array, Array]:
-        """phi + Q, where Q is the double integral of Lemma 1, and sum(V * phi).
+        self, gradients: Array, dual: Array, momenta: Array, eps: Array
+    ) -> Force:
+        """phi + Q, where Q = (dK/dt) V / N - (K / N + eps I) B by the chain rule.
 
-        With V and U = K V / N, summing over the lemma's z first leaves single sums:
-        N Q_i = sum_j (U_i . V_j) grad_1 k(x_i, x_j) + (U_j . V_j) grad_2 k(x_i, x_j)
-                - k(x_i, x_j) B_j,  where N B_j = sum_l (V_j . V_l) grad_1 k(x_j, x_l).
-        The last term shares its product with phi, as K (G - B).
+        K B shares its product with phi, as K (G - B).
         """
-        weights = jnp.sum(velocity * dual, axis=1)
-        zeros = jnp.zeros_like(weights)
-        b = (
-            self._by_rows(lambda gram, v: gram.slopes(v, dual, zeros), dual)
-            / self._count
+        b = self._energy_slopes(dual)
+        stein, rate = self._by_rows(
+            lambda gram, y: (gram.stein(gradients - b), gram.rate(y, momenta, dual)),
+            momenta,
         )
-        shifted = gradients - b
+        shared = stein / self._count - eps * b
+        # sum(V * (K / N + eps I) B) = sum(Y * B) puts B back.
+        return Force(shared + rate / self._count, jnp.sum(dual * shared + momenta * b))
+
+    def with_lemma_1(
+        self, gradients: Array, dual: Array, momenta: Array, eps: Array
+    ) -> Force:
+        """phi + Q, where Q is the double integral of the paper's Lemma 1.
+
+        With U = K V / N, summing over the lemma's z first leaves single sums:
+        N Q_i = sum_j (U_i . V_j) grad_1 k(x_i, x_j) + (U_j . V_j) grad_2 k(x_i, x_j)
+                - k(x_i, x_j) B_j.
+        """
+        b, u = self._energy_slopes(dual), momenta - eps * dual
         stein, rest = self._by_rows(
-            lambda gram, u: (gram.stein(shifted), gram.slopes(u, dual, weights)),
-            velocity,
+            lambda gram, rows: (
+                gram.stein(gradients - b),
+                gram.pull(rows, dual) + gram.push(u, dual),
+            ),
+            u,
         )
-        # sum(V * K B) / N = sum(U * B) puts B back.
-        alignment = jnp.sum(dual * stein / self._count + velocity * b)
-        return (stein + rest) / self._count, alignment
+        alignment = jnp.sum(dual * stein / self._count + u * b)
+        return Force((stein + rest) / self._count, alignment)
+
+    def _energy_slopes(self, dual: Array) -> Array:
+        """B_i = sum_j (V_i . V_j) grad_1 k(x_i, x_j) / N"""
+        return self._by_rows(lambda gram, v: gram.pull(v, dual), dual) / self._count
 
     def _by_rows(self, fn: Callable[..., Any], *arrays: Array) -> Any:
         if self._stored is not None:

@@ -24,8 +24,14 @@ class Gram(Protocol):
     def stein(self, gradients: Array) -> Array:
         """sum_j k(x_i, x_j) gradients_j + grad_2 k(x_i, x_j)"""
 
-    def slopes(self, left: Array, right: Array, weights: Array) -> Array:
-        """sum_j (left_i . right_j) grad_1 k(x_i, x_j) + weights_j grad_2 k(x_i, x_j)"""
+    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+        """How fast ``apply(values)`` changes as the rows and the cloud move."""
+
+    def pull(self, left: Array, right: Array) -> Array:
+        """sum_j (left_i . right_j) grad_1 k(x_i, x_j)"""
+
+    def push(self, left: Array, right: Array) -> Array:
+        """sum_j (left_j . right_j) grad_2 k(x_i, x_j), which only Lemma 1 needs."""
 
 
 class RadialGram:
@@ -45,7 +51,7 @@ class RadialGram:
     ) -> None:
         self._rows, self._cloud, self._length = rows, cloud, length
         norms = jnp.sum(rows**2, axis=1)[:, None] + jnp.sum(cloud**2, axis=1)
-        self._k, self._w = profile(jnp.maximum(norms - 2 * (rows @ cloud.T), 0))
+        self._k, self._w = profile(jnp.maximum(norms - 2 * _inner(rows, cloud), 0))
 
     def apply(self, values: Array) -> Array:
         return self._k @ values
@@ -55,8 +61,21 @@ class RadialGram:
             return self._laplacian(self._k, self._cloud - self._length * gradients)
         return self.apply(gradients) + self._laplacian(self._w, self._cloud)
 
-    def slopes(self, left: Array, right: Array, weights: Array) -> Array:
-        return self._laplacian(self._w * (weights - left @ right.T), self._cloud)
+    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+        rows, cloud = self._rows, self._cloud
+        # (x_i - x_j) . (y_j - y_i), expanded
+        crossed = _inner(
+            jnp.hstack([rows, row_velocities]), jnp.hstack([velocities, cloud])
+        )
+        own_rows = jnp.sum(rows * row_velocities, axis=1)
+        approach = crossed - own_rows[:, None] - jnp.sum(cloud * velocities, axis=1)
+        return (self._w * approach) @ values / self._length
+
+    def pull(self, left: Array, right: Array) -> Array:
+        return -self._laplacian(self._w * (left @ right.T), self._cloud)
+
+    def push(self, left: Array, right: Array) -> Array:
+        return self._laplacian(self._w * jnp.sum(left * right, axis=1), self._cloud)
 
     def _laplacian(self, matrix: Array, columns: Array) -> Array:
         """sum_j matrix_ij (x_i - columns_j) / length"""
@@ -72,15 +91,20 @@ class BilinearGram:
         self._cloud = cloud
 
     def apply(self, values: Array) -> Array:
-        product = jnp.linalg.multi_dot([self._mapped_rows, self._cloud.T, values])
-        return product + values.sum(axis=0)
+        return _chain(self._mapped_rows, self._cloud, values) + values.sum(axis=0)
 
     def stein(self, gradients: Array) -> Array:
         return self.apply(gradients) + len(gradients) * self._mapped_rows
 
-    def slopes(self, left: Array, right: Array, weights: Array) -> Array:
-        product = jnp.linalg.multi_dot([left, right.T, self._mapped_cloud])
-        return product + weights.sum() * self._mapped_rows
+    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+        of_rows = _chain(row_velocities, self._mapped_cloud, values)
+        return of_rows + _chain(self._mapped_rows, velocities, values)
+
+    def pull(self, left: Array, right: Array) -> Array:
+        return _chain(left, right, self._mapped_cloud)
+
+    def push(self, left: Array, right: Array) -> Array:
+        return jnp.sum(left * right) * self._mapped_rows
 
 
 class AutodiffGram:
@@ -97,15 +121,27 @@ class AutodiffGram:
         return self._k @ values
 
     def stein(self, gradients: Array) -> Array:
-        zeros, ones = jnp.zeros_like(self._rows), jnp.ones_like(gradients[:, 0])
-        return self.apply(gradients) + self.slopes(zeros, gradients, ones)
+        ones = jnp.ones_like(gradients[:, :1])
+        return self.apply(gradients) + self.push(ones, ones)
 
-    def slopes(self, left: Array, right: Array, weights: Array) -> Array:
-        def row(x: Array, left_row: Array) -> Array:
-            _, pull_back = jax.vjp(self._row, x, self._cloud)
-            return pull_back(right @ left_row)[0] + pull_back(weights)[1].sum(axis=0)
+    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+        def row(x: Array, velocity: Array) -> Array:
+            _, change = jax.jvp(self._row, (x, self._cloud), (velocity, velocities))
+            return change @ values
 
-        return self._by_row(row, left)
+        return self._by_row(row, row_velocities)
+
+    def pull(self, left: Array, right: Array) -> Array:
+        def total(x: Array, left_row: Array) -> Array:
+            return self._row(x, self._cloud) @ (right @ left_row)
+
+        return self._by_row(jax.grad(total), left)
+
+    def push(self, left: Array, right: Array) -> Array:
+        def total(shift: Array, x: Array) -> Array:
+            return self._row(x, self._cloud + shift) @ jnp.sum(left * right, axis=1)
+
+        return self._by_row(lambda x: jax.grad(total)(jnp.zeros_like(x), x))
 
     def _by_row(self, fn: Callable[..., Array], *arrays: Array) -> Array:
         block_size = max(_AUTODIFF_ENTRIES // self._cloud.size, 1)
@@ -113,7 +149,7 @@ class AutodiffGram:
 
 
 class SumGram:
-    """A weighted sum of kernels. All three sums are linear in the kernel."""
+    """A weighted sum of kernels. All the sums are linear in the kernel."""
 
     def __init__(self, weights: Sequence[Array], grams: Sequence[Gram]) -> None:
         self._terms = list(zip(weights, grams, strict=True))
@@ -124,9 +160,25 @@ class SumGram:
     def stein(self, gradients: Array) -> Array:
         return self._total(lambda gram: gram.stein(gradients))
 
-    def slopes(self, left: Array, right: Array, weights: Array) -> Array:
-        return self._total(lambda gram: gram.slopes(left, right, weights))
+    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+        return self._total(lambda gram: gram.rate(row_velocities, velocities, values))
+
+    def pull(self, left: Array, right: Array) -> Array:
+        return self._total(lambda gram: gram.pull(left, right))
+
+    def push(self, left: Array, right: Array) -> Array:
+        return self._total(lambda gram: gram.push(left, right))
 
     def _total(self, fn: Callable[[Gram], Array]) -> Array:
         first, *others = (weight * fn(gram) for weight, gram in self._terms)
         return sum(others, first)
+
+
+def _inner(rows: Array, cloud: Array) -> Array:
+    """In full precision, since a GPU's usual rounding would not cancel in distances."""
+    return jnp.matmul(rows, cloud.T, precision="highest")
+
+
+def _chain(rows: Array, cloud: Array, values: Array) -> Array:
+    """rows cloud' values, through d x d or N x N, whichever is cheaper."""
+    return jnp.linalg.multi_dot([rows, cloud.T, values])

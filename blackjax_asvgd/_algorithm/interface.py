@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from blackjax_asvgd._algorithm.damping import Damping, constant, restart
 from blackjax_asvgd._algorithm.kernels import Kernel, KernelLike, as_kernel, gaussian
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
-from blackjax_asvgd._algorithm.step import check_invertible, step
+from blackjax_asvgd._algorithm.step import Convection, check_invertible, step
 from blackjax_asvgd._basics import (
     as_cloud,
     check_count,
@@ -53,7 +53,8 @@ class _ASVGD:
     damping
         From :mod:`blackjax_asvgd.damping`.
     convection
-        Whether to include Q.
+        True is the Q that the chain rule gives, and False is none. "paper" is that of
+        the paper's Lemma 1, which holds only in one dimension.
     batch_size
         Differentiate this many particles at a time, to save memory. None is all.
 
@@ -81,7 +82,7 @@ class _ASVGD:
         regularization: ArrayLike = 0.1,
         damping: Damping = _BOTH_RESTARTS,
         *,
-        convection: bool = True,
+        convection: Convection = True,
         batch_size: int | None = None,
     ) -> SamplingAlgorithm:
         check_positive("step_size", step_size, "0.1")
@@ -123,7 +124,7 @@ class _ASVGD:
         regularization: ArrayLike = 0.1,
         damping: Damping = _BOTH_RESTARTS,
         *,
-        convection: bool = True,
+        convection: Convection = True,
         batch_size: int | None = None,
     ) -> Callable[..., _Transition]:
         """Build ``transition(rng_key, state, logdensity_fn, step_size)``.
@@ -132,6 +133,11 @@ class _ASVGD:
         parameters are those of :func:`asvgd`.
         """
         checked_kernel = _check_settings(kernel, regularization, damping, batch_size)
+        if isinstance(convection, str) and convection != "paper":
+            raise ValueError(
+                f"`convection` is {convection!r}, which is unknown. Pass True for the "
+                "chain rule's term, 'paper' for that of Lemma 1, or False for none."
+            )
 
         def transition(
             rng_key: Array,
@@ -169,7 +175,7 @@ class _ASVGD:
         regularization: ArrayLike = 0.1,
         damping: Damping = _HEAVY_BALL,
         *,
-        convection: bool = True,
+        convection: Convection = True,
     ) -> SamplingAlgorithm:
         """ASVGD on minibatches, called like ``blackjax.sgld``.
 

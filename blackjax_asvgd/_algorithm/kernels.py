@@ -17,6 +17,7 @@ from blackjax_asvgd._algorithm.gram import (
     RadialGram,
     SumGram,
 )
+from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions
 from blackjax_asvgd._basics import check_positive, is_traced
 
 _Unravel = Callable[[Array], Any]
@@ -25,11 +26,15 @@ _GramOfRows = Callable[[Array], Gram]
 
 @runtime_checkable
 class Kernel(Protocol):
+    @property
+    def is_scalar(self) -> bool:
+        """Whether k(x, y) is a number, and not a d x d matrix."""
+
     def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
         """Fix the N x d cloud to sum over. ``unravel`` makes a row a pytree."""
 
     def rank(self, dimension: int) -> float:
-        """The most that the rank of a kernel matrix can be."""
+        """The most that the rank of a kernel matrix can be, for each coordinate."""
 
 
 KernelLike = Kernel | Callable[[Any, Any], Array]
@@ -87,6 +92,30 @@ def bilinear(matrix: ArrayLike | None = None) -> Kernel:
     return _Bilinear(matrix)
 
 
+def coordinatewise(directions: ArrayLike | None = None) -> Kernel:
+    """A kernel along each coordinate, for targets of about unit scale around 0.
+
+    It is the d x d matrix ``I + sum_i w_i k(a_i . x, a_i . y) a_i a_i'``, where k is
+    built on 14 features: the line, and bumps from -3.5 to 3.5. It fits each marginal's
+    shape and keeps the variance in any dimension, but it does not fit correlations.
+    A step costs O(N d).
+
+    Parameters
+    ----------
+    directions
+        The a_i, as the rows of an m x d matrix; they are scaled to length 1. None is
+        the coordinates. Directions that overlap share their weight:
+        ``1 / w_i = sum_j (a_i . a_j)^2``.
+
+    Examples
+    --------
+    >>> kernel = coordinatewise()
+    """
+    if directions is None:
+        return Coordinatewise(Directions(lambda x: x))
+    return Coordinatewise(Directions.of_rows(directions))
+
+
 def weighted_sum(kernels: Sequence[KernelLike], weights: Sequence[ArrayLike]) -> Kernel:
     """The kernel ``sum_m weights[m] * kernels[m](x, y)``, for positive weights.
 
@@ -107,7 +136,8 @@ def weighted_sum(kernels: Sequence[KernelLike], weights: Sequence[ArrayLike]) ->
 def as_kernel(kernel: KernelLike) -> Kernel:
     if isinstance(kernel, Kernel):
         return kernel
-    if not callable(kernel) or kernel in (gaussian, inverse_multiquadric, bilinear):
+    makers = gaussian, inverse_multiquadric, bilinear, coordinatewise
+    if not callable(kernel) or kernel in makers:
         raise TypeError(
             f"`kernel` is {kernel!r}, which is not a kernel. Pass, for example, "
             "`kernels.gaussian()`, or a function `k(x, y)` of two particles."
@@ -146,6 +176,7 @@ def _check_positive_definite(matrix: np.ndarray) -> None:
 class _Radial:
     bandwidth: ArrayLike | None
     profile: Callable[[Array], tuple[Array, Array]]
+    is_scalar = True
 
     def __post_init__(self) -> None:
         if self.bandwidth is not None:
@@ -172,12 +203,13 @@ class _Radial:
 @dataclass(frozen=True, eq=False)
 class _Bilinear:
     matrix: ArrayLike | None
+    is_scalar = True
 
     def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
         def times_matrix(x: Array) -> Array:
             return x if self.matrix is None else x @ jnp.asarray(self.matrix, x.dtype)
 
-        return lambda rows: BilinearGram(rows, cloud, times_matrix)
+        return ImplicitBilinear(times_matrix).bind(cloud, unravel)
 
     def rank(self, dimension: int) -> float:
         if self.matrix is not None and np.shape(self.matrix) != (dimension, dimension):
@@ -190,8 +222,23 @@ class _Bilinear:
 
 
 @dataclass(frozen=True, eq=False)
+class ImplicitBilinear:
+    """For a positive semi-definite matrix that is too large to write down."""
+
+    times_matrix: Callable[[Array], Array]
+    is_scalar = True
+
+    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
+        return lambda rows: BilinearGram(rows, cloud, self.times_matrix)
+
+    def rank(self, dimension: int) -> float:
+        return dimension + 1
+
+
+@dataclass(frozen=True, eq=False)
 class _Function:
     kernel_fn: Callable[[Any, Any], Array]
+    is_scalar = True
 
     def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
         return lambda rows: AutodiffGram(
@@ -207,11 +254,14 @@ class _Sum:
     kernels: tuple[Kernel, ...]
     weights: tuple[ArrayLike, ...]
 
+    @property
+    def is_scalar(self) -> bool:
+        return all(kernel.is_scalar for kernel in self.kernels)
+
     def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
         weights = [jnp.asarray(weight, cloud.dtype) for weight in self.weights]
         terms = [kernel.bind(cloud, unravel) for kernel in self.kernels]
         return lambda rows: SumGram(weights, [term(rows) for term in terms])
 
     def rank(self, dimension: int) -> float:
-        # Only bilinear kernels have a finite rank, and they share their features.
-        return max(kernel.rank(dimension) for kernel in self.kernels)
+        return sum(kernel.rank(dimension) for kernel in self.kernels)

@@ -1,7 +1,7 @@
 """One step of accelerated Stein variational gradient descent."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from blackjax_asvgd._basics import flatten, is_traced, is_zero, unraveller
 
 # A cloud to its log densities and their gradients.
 Evaluate = Callable[[Any], tuple[Array, Any]]
+# The chain rule's Q, none, or that of the paper's Lemma 1.
+Convection = bool | Literal["paper"]
 
 
 def step(
@@ -25,7 +27,7 @@ def step(
     kernel: Kernel,
     regularization: ArrayLike,
     damping: Damping,
-    convection: bool,
+    convection: Convection,
 ) -> tuple[ASVGDState, ASVGDInfo]:
     """The five steps. X and Y are positions and momenta, K the kernel matrix."""
     dtype, unravel = state.speeds.dtype, unraveller(state.particles)
@@ -41,8 +43,10 @@ def step(
 
     # 3. SVGD's direction phi, and the convection Q.
     if convection:
-        velocity = moved.momenta - eps * dual  # K V / N, by the definition of V
-        force, alignment = forces.with_convection(moved.gradients, dual, velocity)
+        with_q = (
+            forces.with_lemma_1 if convection == "paper" else forces.with_convection
+        )
+        force, alignment = with_q(moved.gradients, dual, moved.momenta, eps)
     else:
         force, alignment = forces.without_convection(moved.gradients, dual)
 
@@ -116,7 +120,7 @@ def check_invertible(kernel: Kernel, regularization: Any, particles: Any) -> Non
     """Without regularisation, look at the first cloud's actual kernel matrix too."""
     cloud = flatten(particles)
     rank = kernel.rank(cloud.shape[1])
-    if is_zero(regularization) and not is_traced(cloud):
+    if is_zero(regularization) and not is_traced(cloud) and kernel.is_scalar:
         gram = kernel.bind(cloud, unraveller(particles))(cloud)
         matrix = gram.apply(jnp.eye(len(cloud), dtype=cloud.dtype))
         rank = min(rank, int(jnp.linalg.matrix_rank(matrix)))

@@ -10,6 +10,7 @@ from blackjax_asvgd._checks.moments import noise_bound, shares, unit
 _TOLERANCE = 0.1  # in sds
 # Where one walker makes up this much of a site's variance, it may not have one.
 _DOMINANT_SHARE = 0.3
+_USUAL_NOISE = 0.75  # a quantile over the features
 
 
 class Reference(NamedTuple):
@@ -43,7 +44,10 @@ class Reference(NamedTuple):
         A cloud that nears the truth leaves the history by the history's own error.
         """
         noise = np.nan_to_num(self.noise) + 1e-12
-        by_chance = (noise_bound(noise.size) - 0.5) * noise
+        # Among many features, some have had their noise underrated by chance.
+        usual = np.quantile(noise[:, ~self.is_ignored], _USUAL_NOISE, 1, keepdims=True)
+        noise = np.maximum(noise, usual)
+        by_chance = noise_bound(noise.size) * noise
         return float(
             np.max(self.gaps(features) / np.maximum(by_chance, gaps_before + noise))
         )

@@ -11,6 +11,7 @@ from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.moves.common import Mover
+from blackjax_asvgd._recipe.moves.fine_flow import FineFlow
 from blackjax_asvgd._recipe.moves.flow import Flow
 from blackjax_asvgd._recipe.moves.hmc import Hmc
 from blackjax_asvgd._recipe.moves.minibatch_flow import MinibatchFlow
@@ -31,7 +32,7 @@ _REVISION = 2
 _Stages = list[Stage[Any]]
 
 
-def _default_stages(job: Job, flow: Flow) -> _Stages:
+def _default_stages(job: Job, flow: FineFlow) -> _Stages:
     """A few walkers mix, a cloud is gathered from their history, and ASVGD moves it."""
     start = Start(job, is_narrow=True)
     warm_up = WarmUp(job, start, supplies_draws=True)
@@ -98,17 +99,18 @@ class Recipe:
             is_default,
         )
 
-        mover: Mover[Any]
+        mover: FineFlow | Mover[Any]
         # With minibatches, gradients on all the data are dear.
         ess = 0 if uses_minibatches else ESS_FOR_A_CHECK
-        if is_asvgd:
+        if is_default:
+            mover = FineFlow(settings.num_draws, len(target.centre))
+            stages = _default_stages(job, mover)
+        elif is_asvgd:
             kind = MinibatchFlow if uses_minibatches else Flow
-            mover = flow = kind(target, settings, mesh, self.density)
+            mover = kind(target, settings, mesh, self.density)
+            stages = _lone_stages(job, mover, ess)
         else:
             mover = Baseline(target, settings, mesh, meter)
-        if is_default:
-            stages = _default_stages(job, flow)
-        else:
             stages = _lone_stages(job, mover, ess)
         self.method = Method(stages, _REVISION, meter)
         self.review = Method(_review_stages(job, ess), _REVISION, meter)

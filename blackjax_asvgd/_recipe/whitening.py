@@ -123,7 +123,9 @@ def unwhiten(white: Cloud, whitening: Whitening) -> Cloud:
     )
 
 
-def damped_whitening(particles: Any, gradients: Any, rate: float) -> Whitening:
+def damped_whitening(
+    particles: Any, gradients: Any, rate: float, rank: int | None = None
+) -> Whitening:
     """Go ``rate`` of the way from the cloud's own covariance to the estimate."""
     particles, gradients = np.asarray(particles, float), np.asarray(gradients, float)
     dimension = particles.shape[-1]
@@ -137,7 +139,7 @@ def damped_whitening(particles: Any, gradients: Any, rate: float) -> Whitening:
     scale = np.minimum(scale, _MAX_SCALE)
     x, g = x / scale, g * scale
 
-    rank = whitening_rank(dimension, len(x))
+    rank = rank or whitening_rank(dimension, len(x))
     basis = np.eye(dimension, rank)
     if rank < dimension:
         widest, stiffest = top_directions(x, rank // 2), top_directions(g, rank // 2)

@@ -1,4 +1,4 @@
-"""The step as explicit sums over particles, straight from the paper's Lemma 1."""
+"""The step as explicit sums over particles, with either form of Q."""
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ def pairwise(fn, cloud):
     return np.asarray(jax.vmap(jax.vmap(fn, (None, 0)), (0, None))(cloud, cloud))
 
 
-def reference_step(state, grad_fn, kernel_at, step_size, eps, rule, printed=None):
+def reference_step(state, grad_fn, kernel_at, step_size, eps, rule, form, printed=None):
     """``printed`` names one of the printed algorithm's errors to put back in."""
     x, y, counts, last_speeds, last_v = state
     n, h = len(x), np.sqrt(step_size)
@@ -23,9 +23,16 @@ def reference_step(state, grad_fn, kernel_at, step_size, eps, rule, printed=None
     other_v = last_v if printed == "index" else v
 
     repulsion, q = d2.sum(axis=1) / n, np.zeros_like(x)
-    for i, j, m in np.ndindex(n, n, n):
-        bracket = k[j, m] * d2[i, j] + k[i, m] * d1[i, j] - k[i, j] * d2[m, j]
-        q[i] += (v[m] @ other_v[j]) * bracket / n**2
+    if form == "paper":
+        for i, j, m in np.ndindex(n, n, n):
+            bracket = k[j, m] * d2[i, j] + k[i, m] * d1[i, j] - k[i, j] * d2[m, j]
+            q[i] += (v[m] @ other_v[j]) * bracket / n**2
+    elif form:
+        b = np.zeros_like(x)
+        for i, j in np.ndindex(n, n):
+            q[i] += (d1[i, j] @ y[i] + d2[i, j] @ y[j]) * v[j] / n
+            b[i] += (v[i] @ v[j]) * d1[i, j] / n
+        q -= (k / n + eps * np.eye(n)) @ b
     if printed == "half":
         repulsion, q = repulsion / 2, q / 2
     phi = k @ g / n + repulsion

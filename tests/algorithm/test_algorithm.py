@@ -195,6 +195,20 @@ def test_minibatches_find_the_conjugate_posterior():
         (lambda: asvgd(normal, damping=0.9), "damping.constant"),
         (lambda: asvgd(normal, kernel="rbf"), "kernels.gaussian()"),
         (lambda: asvgd(normal, kernel=kernels.gaussian), "kernels.gaussian()"),
+        (lambda: asvgd(normal, kernel=kernels.coordinatewise), "kernels.gaussian()"),
+        (lambda: asvgd(normal, convection="chain"), "'paper' for that of Lemma 1"),
+        (lambda: kernels.coordinatewise(np.zeros((2, 3))), "no row of zeros"),
+        (lambda: kernels.coordinatewise(np.ones(3)), r"shape \(3,\)"),
+        (
+            lambda: asvgd(normal, 0.1, kernels.coordinatewise(np.eye(2))).init(cloud()),
+            "has 3 numbers. Pass one column for each",
+        ),
+        (
+            lambda: asvgd(normal, 0.1, kernels.coordinatewise(), 0).init(
+                cloud(shape=(20, 3))
+            ),
+            "singular.*Pass a positive `regularization`",
+        ),
         (lambda: kernels.gaussian(-1.0), "`bandwidth` must be a positive"),
         (lambda: kernels.inverse_multiquadric(0), "`bandwidth` must be a positive"),
         (lambda: kernels.weighted_sum([MIXED], [-1]), "`weights` must be"),

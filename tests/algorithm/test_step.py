@@ -1,4 +1,4 @@
-"""The step against the paper's Lemma 1."""
+"""The step against explicit sums."""
 
 import jax
 import jax.numpy as jnp
@@ -72,16 +72,18 @@ RULES = {
 }
 
 
-def both_runs(kernel_name, rule_name, eps=EPS, printed=None):
+def both_runs(kernel_name, rule_name, form=True, eps=EPS, printed=None, cloud=CLOUD):
     kernel, kernel_at = KERNELS[kernel_name]
     rule = RULES[rule_name]
     make_rule = damping.constant if "beta" in rule else damping.restart
-    algorithm = asvgd(logdensity, STEP_SIZE, kernel, eps, make_rule(**rule))
+    algorithm = asvgd(
+        logdensity, STEP_SIZE, kernel, eps, make_rule(**rule), convection=form
+    )
     _, (states, infos) = run_inference_algorithm(
-        jax.random.key(0), algorithm, STEPS, initial_position=CLOUD
+        jax.random.key(0), algorithm, STEPS, initial_position=cloud
     )
     expected = reference_run(
-        CLOUD, STEPS, gradient, kernel_at, STEP_SIZE, eps, rule, printed
+        cloud, STEPS, gradient, kernel_at, STEP_SIZE, eps, rule, form, printed
     )
     return states, infos, expected
 
@@ -92,22 +94,38 @@ def assert_agree(states, expected):
     np.testing.assert_array_equal(states.restart_counts, expected[2])
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("form", [True, "paper"])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_step_is_lemma_1(kernel, rule):
-    states, _, expected = both_runs(kernel, rule)
+def test_step_is_the_explicit_sums(kernel, form):
+    states, _, expected = both_runs(kernel, "gradient", form)
     assert_agree(states, expected)
 
 
+@pytest.mark.parametrize("form", [True, "paper", False])
+@pytest.mark.parametrize("rule", RULES)
+def test_every_damping_is_the_explicit_sums(rule, form):
+    states, _, expected = both_runs("sum", rule, form)
+    assert_agree(states, expected)
+
+
+@pytest.mark.parametrize("form", [True, "paper"])
+@pytest.mark.parametrize("kernel", ["adaptive", "multiquadric", "own"])
+def test_step_in_more_dimensions_than_particles_is_the_same(kernel, form):
+    cloud = np.random.default_rng(0).normal(size=(5, 9)) / 2
+    states, _, expected = both_runs(kernel, "both", form, cloud=cloud)
+    assert_agree(states, expected)
+
+
+@pytest.mark.parametrize("form", [True, "paper"])
 @pytest.mark.parametrize("kernel", ["adaptive", "multiquadric", "sum"])
-def test_step_in_blocks_is_lemma_1(kernel, monkeypatch):
+def test_step_in_blocks_is_the_same(kernel, form, monkeypatch):
     monkeypatch.setattr(forces, "most_stored_particles", lambda _: 0)
     monkeypatch.setattr(forces, "BLOCK_ROWS", 3)
-    states, _, expected = both_runs(kernel, "both")
+    states, _, expected = both_runs(kernel, "both", form)
     assert_agree(states, expected)
 
 
-def test_step_without_regularization_is_lemma_1():
+def test_step_without_regularization_is_the_explicit_sums():
     states, _, expected = both_runs("adaptive", "both", eps=0.0)
     assert_agree(states, expected)
 
@@ -139,7 +157,7 @@ def test_info_reports_the_restarts_and_the_force(rule):
 )
 def test_step_is_not_the_printed_algorithm(printed, kernel):
     with np.errstate(all="ignore"):
-        states, _, wrong = both_runs(kernel, "gradient", printed=printed)
+        states, _, wrong = both_runs(kernel, "gradient", "paper", printed=printed)
     assert np.nanmax(np.abs(states.particles - wrong[0])) > 1e-3
 
 

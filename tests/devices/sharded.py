@@ -1,6 +1,7 @@
 """Run by test_meshes.py: fit with and without a mesh, and print the largest gap."""
 
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -22,15 +23,22 @@ def main(num_devices, port=None, process=None):
     from blackjax_asvgd._devices import compiler
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-    one, many = (
-        sample(0, schools, (EFFECTS, ERRORS), num_particles=128, mesh=m).posterior
-        for m in (None, mesh)
-    )
+
+    def gap(**options):
+        one, many = (
+            sample(0, schools, (EFFECTS, ERRORS), num_particles=128, mesh=m, **options)
+            for m in (None, mesh)
+        )
+        return np.abs(one.posterior.theta.values - many.posterior.theta.values).max()
+
+    by_default = gap()
+    with warnings.catch_warnings(action="ignore"):  # about so short a run
+        without_refresh = gap(refresh=False, num_steps=6)
     programs = [future.result().as_text() for future in compiler._cache.values()]
     # A device holds its own rows of the kernel matrix, and not the whole.
     rows = 128 // mesh.size
     assert any(f"f64[{rows},128]" in p and "f64[128,128]" not in p for p in programs)
-    print(mesh.size, np.abs(one.theta.values - many.theta.values).max())
+    print(mesh.size, max(by_default, without_refresh))
 
 
 if __name__ == "__main__":

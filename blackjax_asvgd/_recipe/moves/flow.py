@@ -14,7 +14,6 @@ from jax.sharding import Mesh
 
 from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState, restart, step
 from blackjax_asvgd._devices import Compiled
-from blackjax_asvgd._recipe.coordinates.base import Form
 from blackjax_asvgd._recipe.moves.common import Mover, Moving, Step, example_cloud
 from blackjax_asvgd._recipe.moves.trajectory import Density
 from blackjax_asvgd._recipe.moves.white_kernel import (
@@ -63,8 +62,6 @@ class Flow(Mover[Momenta]):
 
             def transition(_: None, state: ASVGDState, __: Any, size: Array) -> Any:
                 known = ahead.logdensity, ahead.gradient
-                # The bilinear kernel's Q inflates the cloud by a sum over d^2 modes,
-                # which is unstable from a few tens of dimensions on.
                 return step(
                     state,
                     lambda _: known,
@@ -92,7 +89,7 @@ class Flow(Mover[Momenta]):
     def steps(
         self, rng: np.random.Generator, moving: Moving[Momenta], count: int
     ) -> Iterator[Step[Momenta]]:
-        return self.steps_with(self.true_gradients(moving.whitening), moving, count)
+        return self.steps_with(self._true_gradients(moving.whitening), moving, count)
 
     def next_whitening(self, moving: Moving[Momenta], cloud: Cloud) -> Moving[Momenta]:
         new = super().next_whitening(moving, cloud)
@@ -101,11 +98,9 @@ class Flow(Mover[Momenta]):
         momenta = new.whitening._replace(shift=0).to_white(velocity)
         return new._replace(memory=moving.memory._replace(white=momenta))
 
-    def true_gradients(
-        self, whitening: Whitening, form: Form | None = None
-    ) -> Gradients:
+    def _true_gradients(self, whitening: Whitening) -> Gradients:
         def evaluate(white: np.ndarray) -> tuple[Cloud, Cost]:
-            _, values, gradients = self._density(whitening.to_position(white), form)
+            _, values, gradients = self._density(whitening.to_position(white))
             cloud = Cloud(white, values, whitening.gradient_to_white(gradients))
             return cloud, Cost(values.size, 1)
 

@@ -20,10 +20,12 @@ _TAIL_SHARE = 2 / 3  # of that is enough in the tails
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
 _MAX_SD_ERROR = 0.06  # a standard error, as a share of the sd
 _MIN_MOVES = 32
-_MOVES_PER_DRAW = 1.5  # at least, since a rejected move repeats its draw
+# At least the first, since a rejected move repeats its draw. With the second, products
+# of coordinates are about as precise as those of independent draws.
+_MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.7
 _MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
 _ROUND_GRADIENTS = 400  # in a row
-_MAX_GROWTH = 3.0  # of the history, from one look at the diagnostics to the next
+_MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
 _MIN_GROWTH = 1.03  # less is not worth another look
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
@@ -176,7 +178,14 @@ class Mix(Stage[Mixed]):
         growth = self._goal / ess[columns.coordinates].min()
         if self._supplies_draws:
             _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
-            growth = max(growth, sd_errors[columns.coordinates].max() / _MAX_SD_ERROR)
+            moves = (
+                _MOVES_PER_PRECISE_DRAW * job.settings.num_draws / job.widths.walkers
+            )
+            growth = max(
+                growth,
+                sd_errors[columns.coordinates].max() / _MAX_SD_ERROR,
+                moves / state.num_moves,
+            )
         left = min(
             _USUAL_BUDGET.sequential - run.cost.sequential,
             (_USUAL_BUDGET.gradients - run.cost.gradients) / job.widths.walkers,

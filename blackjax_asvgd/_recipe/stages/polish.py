@@ -1,87 +1,105 @@
-"""ASVGD takes the Monte Carlo noise out of the gathered cloud's means and variances."""
+"""ASVGD takes the Monte Carlo noise out of the gathered cloud's marginals."""
 
+import math
 from dataclasses import replace
-from itertools import count
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.moves.common import Moving
-from blackjax_asvgd._recipe.moves.flow import Flow, Gradients
+from blackjax_asvgd._recipe.moves.fine_flow import FineFlow
+from blackjax_asvgd._recipe.moves.sparing import SparingDensity
+from blackjax_asvgd._recipe.refitting import misfit, refit_whitening
 from blackjax_asvgd._recipe.stages.mixing import Mix
-from blackjax_asvgd._run import Cloud, Cost, Draws, Run, Stage
+from blackjax_asvgd._recipe.whitening import whiten
+from blackjax_asvgd._run import Cloud, Run, Stage
 
-# On a curved target the kernel's bias grows with the steps, and soon outweighs gains.
-_STEPS, _STEPS_IF_NEARLY_LINEAR = 6, 12
-_CHECK_EVERY = 3  # steps, counted back from the last
-# Where the white gradient is this near to -z in the mean square, that rule stands in
-# for it between the checks.
-_NEARLY_LINEAR = 0.01
+_MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 5, 8, 60
+_PATIENCE, _MIN_PROGRESS = (
+    4,
+    0.15,
+)  # steps, and the share of the residual they must take
+_MAX_GRADIENTS = 300_000  # in the whole run, unless the fewest steps need more
+# What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
+# stop helping once the residual is this share of that.
+_SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
+_FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
+
+
+class _Candidate(NamedTuple):
+    number: int  # of its step
+    white: Cloud
+    residual: float
 
 
 class Polish(Stage[None]):
-    """On some targets it adds a bias, so it ends on the last cloud that shows none."""
+    """On some targets it adds a bias, so it ends on a cloud that shows none."""
 
     name = "polish"
 
-    def __init__(self, job: Job, mix: Mix, flow: Flow) -> None:
+    def __init__(self, job: Job, mix: Mix, flow: FineFlow) -> None:
         self._job, self._mix, self._flow = job, mix, flow
 
     def expected_gradients(self, run: Run) -> int:
-        return self._num_steps(run, _STEPS) * self._job.settings.num_draws
+        settings = self._job.settings
+        return (settings.num_steps or _USUAL_STEPS) * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        assert run.draws is not None
         job, mixed = self._job, self._mix.state(run)
-        form, whitening = mixed.walkers.form, mixed.walkers.whitening
-        assert mixed.reference is not None
-        best, best_steps, unpolished = run.draws, 0, job.features(run.draws)
-        gaps = mixed.reference.gaps(unpolished)
+        assert run.draws is not None and mixed.reference is not None
+        gaps, form = mixed.reference.gaps(job.features(run.draws)), mixed.walkers.form
+        z = job.coordinates.from_model(run.draws.position, form)
+        cloud = job.density(z, form).reshape(-1)
+        whitening, cost = refit_whitening(job, rng, mixed.walkers, cloud)
+        run = run.charge(len(cloud.position), 1).charge(*cost)
 
-        gradients = self._flow.true_gradients(whitening, form)
-        z = job.coordinates.from_model(best.position, form)
-        white, cost = gradients(whitening.to_white(z))
-        run, num_steps = run.charge(*cost), self._num_steps(run, _STEPS)
-        if np.var(white.gradient + white.position, axis=(0, 1)).max() < _NEARLY_LINEAR:
-            num_steps = self._num_steps(run, _STEPS_IF_NEARLY_LINEAR)
-            gradients = _sparing(gradients, white, num_steps)
+        density = SparingDensity(job, form, whitening, whiten(cloud, whitening))
+        run, candidates = self._descend(run, density)
+        for number, white, _ in candidates:
+            white = density.made_true(white)
+            run, draws = run.charge(*density.take_cost()), density.to_draws(white)
+            harm = mixed.reference.harm(gaps, job.features(draws))
+            if white.is_bounded() and harm < 1:
+                polished = replace(run, draws=draws).report(polish_steps=number)
+                return self.finish(polished, None)
+        return self.finish(run, None)
 
-        moving = Moving(white, whitening, self._flow.at_rest(white))
-        for number, step in enumerate(
-            self._flow.steps_with(gradients, moving, num_steps), 1
-        ):
-            white = step.moving.white
-            z = whitening.to_position(white.position)
-            draws = job.coordinates.to_model(Draws(z, white.logdensity), form)
-            run = job.log_step(run.charge(*step.cost), draws, step.stats)
-            if _is_checked(number, num_steps):
-                harm = mixed.reference.harm(gaps, job.features(draws))
-                if harm < 1:
-                    best, best_steps = draws, number
-        return self.finish(
-            replace(run, draws=best).report(polish_steps=best_steps), None
-        )
+    def _descend(
+        self, run: Run, density: SparingDensity
+    ) -> tuple[Run, list[_Candidate]]:
+        """The steps, and the clouds to choose from, with the best first."""
+        settings, start = self._job.settings, density.known
+        floor = max(math.sqrt(misfit(start).max()), _MIN_FLOOR)
+        goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(settings.num_draws)
+        count, is_fixed = _MAX_STEPS, settings.num_steps is not None
+        if settings.num_steps is not None:
+            count = max(settings.num_steps - run.num_steps, 0)
 
-    def _num_steps(self, run: Run, usual: int) -> int:
-        num_steps = self._job.settings.num_steps
-        return usual if num_steps is None else max(num_steps - run.num_steps, 0)
+        best, fallbacks = _Candidate(0, start, math.inf), []
+        records: list[float] = []
+        last_residual = math.inf
+        steps = self._flow.steps(start, density.whitening, density, settings.step_size)
+        for number, step in enumerate(islice(steps, count), 1):
+            run = run.charge(*density.take_cost())
+            if not step.white.is_bounded():
+                break  # at a wall, where Stein's identity does not hold
+            run = self._job.log_step(run, density.to_draws(step.white), step.stats)
+            # A cloud that swings through the target shows a small residual only once.
+            latest = _Candidate(number, step.white, max(step.residual, last_residual))
+            if is_fixed or latest.residual < best.residual:
+                best = latest
+            if number == _FALLBACK_STEP:
+                fallbacks = [latest]
+            last_residual, records = step.residual, [*records, best.residual]
+            is_spent = run.cost.gradients + 2 * settings.num_draws > _MAX_GRADIENTS
+            is_done = best.residual < goal or _has_stalled(records) or is_spent
+            if is_done and number >= _MIN_STEPS and not is_fixed:
+                break
+        return run, [best, *(c for c in fallbacks if c.number < best.number)]
 
 
-def _is_checked(number: int, num_steps: int) -> bool:
-    return (num_steps - number) % _CHECK_EVERY == 0
-
-
-def _sparing(true_gradients: Gradients, known: Cloud, num_steps: int) -> Gradients:
-    """True gradients for the steps that are checked, and extrapolated ones between."""
-    numbers = count(2)  # the first step is from rest, and needs none
-
-    def evaluate(white: np.ndarray) -> tuple[Cloud, Cost]:
-        nonlocal known
-        if _is_checked(next(numbers), num_steps):
-            known, cost = true_gradients(white)
-            return known, cost
-        shift = white - known.position
-        rise = np.sum(shift * (known.gradient - shift / 2), axis=-1)
-        return Cloud(white, known.logdensity + rise, known.gradient - shift), Cost()
-
-    return evaluate
+def _has_stalled(records: list[float]) -> bool:
+    """``records`` are the least residuals so far, after each step."""
+    before = records[-1 - _PATIENCE] if len(records) > _PATIENCE else math.inf
+    return records[-1] > (1 - _MIN_PROGRESS) * before

@@ -1,0 +1,102 @@
+"""ASVGD steps for a cloud that is right but for its Monte Carlo noise.
+
+At rest, the cloud meets Stein's identity for every feature of the kernel, as the target
+does. All chains are one cloud. Its moves are small, so float32 does for its forces.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from blackjax_asvgd._algorithm import at_rest, constant, step
+from blackjax_asvgd._devices import Compiled
+from blackjax_asvgd._recipe.moves.fine_kernel import FineKernel
+from blackjax_asvgd._recipe.whitening import Whitening, padded, whitening_rank
+from blackjax_asvgd._run import Cloud
+
+_FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.1, 0.5
+_MIN_BETA, _MAX_BETA = 0.4, 0.9
+_HOT_SIZE = 250_000  # numbers in a cloud, from which faster code repays its compiling
+
+
+class FineStep(NamedTuple):
+    white: Cloud
+    # Of Stein's identities for the means and the sds: about their errors, in sds.
+    residual: float
+    stats: Mapping[str, float]  # for the trace
+
+
+class _Pushed(NamedTuple):
+    momenta: Any
+    force: Any
+    residual: Any
+
+
+class FineFlow:
+    def __init__(self, num_draws: int, dimension: int) -> None:
+        self._zeros = np.zeros((num_draws, dimension), np.float32)
+        self._usual_rank = whitening_rank(dimension, math.inf)
+        self.compiled = self._compile(self._usual_rank)
+
+    def steps(
+        self,
+        white: Cloud,
+        whitening: Whitening,
+        evaluate: Callable[[np.ndarray], Cloud],
+        step_size: float | None,
+    ) -> Iterator[FineStep]:
+        """Endless. The first is from rest, and does not move the cloud.
+
+        Unless it is given, the step size is the secant |change in X| / |change in phi|.
+        """
+        rank = max(len(whitening.stretch), self._usual_rank)
+        compiled = self.compiled if rank == self._usual_rank else self._compile(rank)
+        kernel = FineKernel.suiting(white, padded(whitening, rank))
+        fixed = compiled.keep((kernel, _best_beta(kernel.condition_number())))
+        size, last = step_size or _FIRST_STEP_SIZE, None
+        start, momenta = white.position, self._zeros
+        while True:
+            (pushed,) = compiled.map(fixed, [(start, momenta, white.gradient, size)])
+            force_norm = float(np.linalg.norm(pushed.force)) / math.sqrt(len(start))
+            stats = {"step_size": size, "force_norm": force_norm, "restarts": 0.0}
+            yield FineStep(white, float(pushed.residual), stats)
+            if last is not None and step_size is None:
+                moved = math.sqrt(size) * np.linalg.norm(momenta)
+                changed = np.linalg.norm(pushed.force - last.force) + 1e-30
+                size = min(float(moved / changed), _MAX_STEP_SIZE)
+            start, momenta, last = white.position, pushed.momenta, pushed
+            white = evaluate(start + math.sqrt(size) * momenta)
+
+    def _compile(self, rank: int) -> Compiled:
+        zeros, number = self._zeros, np.float32(0)
+        fixed = FineKernel.example(zeros.shape[1], rank), number
+        rows = zeros, zeros, zeros, number
+        return Compiled(_push, [], fixed, rows, is_hot=zeros.size > _HOT_SIZE)
+
+
+def _best_beta(condition_number: float) -> float:
+    """The heavy ball's, which damps the slowest part of the error critically."""
+    beta = (1 - math.sqrt(_MAX_STEP_SIZE / condition_number)) ** 2
+    return min(max(beta, _MIN_BETA), _MAX_BETA)
+
+
+def _push(_: Any, fixed: tuple[FineKernel, Any], rows: Any) -> _Pushed:
+    """The public step. It is handed the gradients, so it holds nothing of the model."""
+    (kernel, beta), (start, momenta, gradient, size) = fixed, rows
+    # Without restarts and Q nothing needs V, so its solve is compiled away.
+    state, _ = step(
+        at_rest(start)._replace(momenta=momenta),
+        lambda _: (jnp.zeros_like(start[:, 0]), gradient),
+        size,
+        kernel.build(),
+        regularization=1,
+        damping=constant(beta),
+        convection=False,
+    )
+    u, slopes = kernel.project(state.particles), kernel.project(gradient)
+    of_means, of_variances = slopes.mean(axis=0), 1 + jnp.mean(u * slopes, axis=0)
+    residual = jnp.sqrt(jnp.mean(of_means**2 + of_variances**2 / 2) / 2)
+    return _Pushed(state.momenta, state.force, residual)

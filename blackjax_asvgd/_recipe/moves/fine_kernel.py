@@ -1,0 +1,109 @@
+"""The kernel of the polish, in white coordinates.
+
+It runs along the walkers' coordinates, whose marginals people read, and along the white
+ones, without which it would bend the joint distribution to suit them. A bilinear part
+fits the correlations: all of them, or those with the widest axes, or none.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._algorithm import (
+    Coordinatewise,
+    Directions,
+    ImplicitBilinear,
+    Kernel,
+    weighted_sum,
+)
+from blackjax_asvgd._recipe.moves.white_kernel import moves_only_the_mean
+from blackjax_asvgd._recipe.refitting import misfit
+from blackjax_asvgd._recipe.whitening import Whitening
+from blackjax_asvgd._run import Cloud
+
+_BILINEAR_WEIGHT = 0.5  # at which a normal's covariance has a stiffness of 1
+# Each axis of the bilinear part biases the cloud by about misfit / N. Together they may
+# make this share of the Monte Carlo error.
+_MAX_BILINEAR_BIAS = 0.25
+_FUNNEL_MISFIT = 1.0  # of one coordinate; beyond it, the bilinear part is too stiff
+_WIDE_STRETCH, _MAX_WIDE_AXES = 2.0, 32
+
+
+class FineKernel(NamedTuple):
+    """It is data, so that it can be compiled before it is known."""
+
+    axes: Whitening  # takes white rows to the walkers' coordinates, with sds of 1
+    weights: Any  # (2 d,)
+    scales: Any  # (2 d,)
+    is_dense: Any  # 1 if the bilinear part has all axes, or else 0
+    is_wide: Any  # (rank,): likewise, for each axis of the whitening by itself
+
+    @classmethod
+    def example(cls, dimension: int, rank: int) -> "FineKernel":
+        basis = np.zeros((dimension, rank), np.float32)
+        row, number = np.zeros(dimension, np.float32), np.float32(0)
+        axes, both = Whitening(number, row, basis, basis[0]), np.tile(row, 2)
+        return cls(axes, both, both, number, basis[0])
+
+    @classmethod
+    def suiting(cls, white: Cloud, whitening: Whitening) -> "FineKernel":
+        (count, dimension), misfits = white.position.shape, misfit(white)
+        most_axes = _MAX_BILINEAR_BIAS * math.sqrt(count) / (misfits.mean() + 1e-12)
+        if not misfits.max() < _FUNNEL_MISFIT:
+            most_axes = 0
+        is_dense = dimension <= most_axes and not moves_only_the_mean(count, dimension)
+        places = np.argsort(np.argsort(-whitening.stretch))
+        is_wide = (whitening.stretch > _WIDE_STRETCH) & (not is_dense)
+        is_wide &= places + 1 <= min(most_axes, _MAX_WIDE_AXES)
+        axes = _unit_axes(whitening)
+        scales = np.maximum(_project(axes, white.position).std(axis=0), 1)
+        return cls(axes, 1 / _overlaps(axes), scales, is_dense, is_wide)
+
+    def condition_number(self) -> float:
+        """Directions that overlap share their weight, which slows what each has alone.
+
+        Along its own axes, the bilinear part makes up for that.
+        """
+        stretch = np.where(self.is_wide | self.is_dense, 1, self.axes.stretch)
+        overlaps = _overlaps(_unit_axes(self.axes._replace(stretch=stretch)))
+        return float(overlaps[: len(self.axes.scale)].mean()) / 2
+
+    def project(self, white: Any) -> Any:
+        return _project(self.axes, white)
+
+    def build(self) -> Kernel:
+        def times_matrix(white: Any) -> Any:
+            along = white @ self.axes.basis * self.is_wide
+            return self.is_dense * white + along @ self.axes.basis.T
+
+        lines = Coordinatewise(Directions(self.project, self.weights, self.scales))
+        return weighted_sum(
+            [lines, ImplicitBilinear(times_matrix)], [1, _BILINEAR_WEIGHT]
+        )
+
+
+def _unit_axes(whitening: Whitening) -> Whitening:
+    """The map from white coordinates to centred ones with an sd of 1."""
+    variances = 1 + whitening.basis**2 @ (whitening.stretch**2 - 1)
+    return whitening._replace(shift=0, scale=variances**-0.5)
+
+
+def _project(axes: Whitening, white: Any) -> Any:
+    """Along the walkers' coordinates, and then along the white ones."""
+    xp = white.__array_namespace__()
+    return xp.concat([axes.to_position(white), white], axis=1)
+
+
+def _overlaps(axes: Whitening) -> np.ndarray:
+    """Each direction's sum of squared cosines with all, without a d x d matrix."""
+    basis, squares = axes.basis, axes.scale**2
+    between = basis.T * squares @ basis
+
+    def row_sums(stretch: np.ndarray) -> np.ndarray:
+        """sum_j M_ij^2 squares_j, where M has this stretch."""
+        excess = basis * (stretch - 1)
+        on_diagonal = 1 + 2 * np.sum(excess * basis, axis=1)
+        return squares * on_diagonal + np.sum(excess @ between * excess, axis=1)
+
+    return 1 + np.append(squares * row_sums(axes.stretch**2), row_sums(axes.stretch))
