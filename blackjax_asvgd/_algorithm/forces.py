@@ -14,7 +14,7 @@ from blackjax_asvgd._basics import map_blocks
 _MAX_SOLVER_ITERATIONS = 1000
 # V enters only Q and the restart, so these do not move the fixed point.
 _SOLVER_TOLERANCE_64, _SOLVER_TOLERANCE_32 = 1e-11, 1e-3
-BLOCK_ROWS = 256
+BLOCK_ROWS = 400
 
 
 def most_stored_particles(dimension: int) -> int:
@@ -38,6 +38,7 @@ class Forces:
         low_rank = kernel.rank(dimension) < math.inf
         whole = low_rank or self._count <= most_stored_particles(dimension)
         self._stored = self._gram_of(cloud) if whole else None
+        self._is_wide = kernel.is_scalar and dimension > self._count
 
     def solve(self, momenta: Array, eps: Array, guess: Array) -> Array:
         """V = N (K + N eps I)^-1 Y, by conjugate gradients.
@@ -45,16 +46,23 @@ class Forces:
         The solve is scaled to |Y| = 1, so that it neither underflows nor chases an
         unreachable tolerance as the cloud comes to rest. ``guess`` is scaled likewise.
         """
-        size, is_double = jnp.linalg.norm(momenta), momenta.dtype == jnp.float64
-        tolerance = _SOLVER_TOLERANCE_64 if is_double else _SOLVER_TOLERANCE_32
-        unit_dual, _ = cg(
+        if self._is_wide:  # then the N x N inverse is cheaper to iterate on than V
+            identity = jnp.eye(self._count, dtype=momenta.dtype)
+            return self._iterate(identity, eps, None) @ momenta
+        size = jnp.linalg.norm(momenta)
+        unit = momenta / jnp.where(size > 0, size, 1)
+        return size * self._iterate(unit, eps, jnp.where(size > 0, guess, 0))
+
+    def _iterate(self, target: Array, eps: Array, guess: Array | None) -> Array:
+        is_double = target.dtype == jnp.float64
+        solution, _ = cg(
             lambda v: self._by_rows(lambda gram: gram.apply(v)) / self._count + eps * v,
-            momenta / jnp.where(size > 0, size, 1),
-            jnp.where(size > 0, guess, 0),
-            tol=tolerance,
+            target,
+            guess,
+            tol=_SOLVER_TOLERANCE_64 if is_double else _SOLVER_TOLERANCE_32,
             maxiter=_MAX_SOLVER_ITERATIONS,
         )
-        return size * unit_dual
+        return solution
 
     def without_convection(self, gradients: Array, dual: Array) -> Force:
         """phi = (K G + sum_j grad_2 k(x_i, x_j)) / N"""

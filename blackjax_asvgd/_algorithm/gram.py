@@ -13,6 +13,7 @@ from jax import Array
 from blackjax_asvgd._basics import map_blocks
 
 _AUTODIFF_ENTRIES = 2**20
+_LANES = 16  # a product is up to twice as fast if its width is a multiple of this
 
 
 class Gram(Protocol):
@@ -54,7 +55,7 @@ class RadialGram:
         self._k, self._w = profile(jnp.maximum(norms - 2 * _inner(rows, cloud), 0))
 
     def apply(self, values: Array) -> Array:
-        return self._k @ values
+        return _times(self._k, values)[0]
 
     def stein(self, gradients: Array) -> Array:
         if self._k is self._w:  # as for the Gaussian: one product does for both terms
@@ -64,12 +65,12 @@ class RadialGram:
     def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
         rows, cloud = self._rows, self._cloud
         # (x_i - x_j) . (y_j - y_i), expanded
-        crossed = _inner(
-            jnp.hstack([rows, row_velocities]), jnp.hstack([velocities, cloud])
-        )
+        crossed = _inner(rows, velocities)
+        is_whole = row_velocities is velocities
+        crossed += crossed.T if is_whole else _inner(row_velocities, cloud)
         own_rows = jnp.sum(rows * row_velocities, axis=1)
         approach = crossed - own_rows[:, None] - jnp.sum(cloud * velocities, axis=1)
-        return (self._w * approach) @ values / self._length
+        return _times(self._w * approach, values)[0] / self._length
 
     def pull(self, left: Array, right: Array) -> Array:
         return -self._laplacian(self._w * (left @ right.T), self._cloud)
@@ -79,8 +80,8 @@ class RadialGram:
 
     def _laplacian(self, matrix: Array, columns: Array) -> Array:
         """sum_j matrix_ij (x_i - columns_j) / length"""
-        product = matrix @ jnp.pad(columns, ((0, 0), (0, 1)), constant_values=1)
-        return (product[:, -1:] * self._rows - product[:, :-1]) / self._length
+        product, row_sums = _times(matrix, columns)
+        return (row_sums * self._rows - product) / self._length
 
 
 class BilinearGram:
@@ -177,6 +178,16 @@ class SumGram:
 def _inner(rows: Array, cloud: Array) -> Array:
     """In full precision, since a GPU's usual rounding would not cancel in distances."""
     return jnp.matmul(rows, cloud.T, precision="highest")
+
+
+def _times(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """The product, and the matrix's row sums, which a narrow product gets for free."""
+    count, width = columns.shape
+    if width > count:
+        return matrix @ columns, matrix.sum(axis=1, keepdims=True)
+    padding = (0, 0), (0, _LANES - width % _LANES if width >= _LANES / 2 else 1)
+    product = matrix @ jnp.pad(columns, padding, constant_values=1)
+    return product[:, :width], product[:, width : width + 1]
 
 
 def _chain(rows: Array, cloud: Array, values: Array) -> Array:
