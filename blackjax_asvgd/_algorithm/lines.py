@@ -66,14 +66,42 @@ class Coordinatewise:
     def rank(self, dimension: int) -> float:
         row = jax.ShapeDtypeStruct((1, dimension), np.float32)
         count = jax.eval_shape(self.directions.project, row).size
-        return 1 + (len(_CENTRES) + 1) * count // dimension
+        return 1 + (Features.COUNT - 1) * count // dimension
 
 
-def features(u: Any) -> Any:
-    """The constant, the line and the bumps, each a row. In NumPy or in JAX."""
-    xp = u.__array_namespace__()
-    gaps = (u - _CENTRES[:, None].astype(u.dtype)) / _WIDTH
-    return xp.concat([xp.stack([xp.ones_like(u), u]), xp.exp(-(gaps**2) / 2)])
+class Features:
+    """The constant, the line and the bumps at some points, in NumPy or in JAX.
+
+    Only the bumps are stored. Their slopes are (centre - u) / width^2 times themselves.
+    """
+
+    COUNT = 2 + len(_CENTRES)
+
+    def __init__(self, points: Any, scale: Any = 1) -> None:
+        self._u, self._scale = points / scale, scale
+        self._centres = _CENTRES.astype(points.dtype)
+        gaps = (self._centres[:, None] - self._u) / _WIDTH
+        self._bumps = points.__array_namespace__().exp(-(gaps**2) / 2)
+
+    def curve(self, coefficients: Any) -> Any:
+        """The features' sum at each point. A matrix gives a curve for each row."""
+        line = coefficients[..., :1] + coefficients[..., 1:2] * self._u
+        return line + coefficients[..., 2:] @ self._bumps
+
+    def slope(self, coefficients: Any) -> Any:
+        """Of that curve."""
+        heights, bumps = coefficients[..., 2:], self._bumps
+        bent = heights * self._centres @ bumps - self._u * (heights @ bumps)
+        return (coefficients[..., 1:2] + bent / _WIDTH**2) / self._scale
+
+    def totals(self, weights: Array) -> Array:
+        """Each feature's weighted sum over the points."""
+        return jnp.hstack([weights.sum(), self._u @ weights, self._bumps @ weights])
+
+    def slope_totals(self, weights: Array) -> Array:
+        bumps = self._bumps
+        bent = self._centres * (bumps @ weights) - bumps @ (self._u * weights)
+        return jnp.hstack([0, weights.sum(), bent / _WIDTH**2]) / self._scale
 
 
 @functools.cache
@@ -85,9 +113,8 @@ def feature_weights() -> np.ndarray:
     to the kernel's identity matrix, which moves the mean along all directions at once.
     """
     nodes, masses = roots_hermitenorm(_QUADRATURE_NODES)
-    values = features(nodes)
-    slopes = (_CENTRES[:, None] - nodes) / _WIDTH**2 * values[2:]
-    slopes = np.vstack([np.zeros_like(nodes), np.ones_like(nodes), slopes])
+    features, each = Features(nodes), np.eye(Features.COUNT)
+    values, slopes = features.curve(each), features.slope(each)
     hessian = (values * masses @ values.T + slopes * masses @ slopes.T) / masses.sum()
     weights = np.linalg.inv(hessian + np.diag([0, 0] + [_RIDGE] * len(_CENTRES)))
     weights[0, 0] -= 1
@@ -97,29 +124,26 @@ def feature_weights() -> np.ndarray:
 class _Line:
     """The sums of a Gram in one dimension, on vectors, through the features."""
 
-    def __init__(self, rows: Array, cloud: Array, scale: Array) -> None:
-        def with_slopes(u: Array) -> tuple[Array, Array]:
-            return jax.jvp(features, (u / scale,), (jnp.ones_like(u) / scale,))
-
-        self._rows, self._row_slopes = with_slopes(rows)
-        self._cloud, self._slopes = with_slopes(cloud)
-        self._weights = jnp.asarray(feature_weights(), cloud.dtype)
+    def __init__(self, rows: Features, cloud: Features, dtype: Any) -> None:
+        self._rows, self._cloud = rows, cloud
+        self._weights = jnp.asarray(feature_weights(), dtype)
 
     def apply(self, values: Array) -> Array:
-        return self._cloud @ values @ self._weights @ self._rows
+        return self._rows.curve(self._weights @ self._cloud.totals(values))
 
     def stein(self, gradients: Array) -> Array:
-        total = self._cloud @ gradients + self._slopes @ jnp.ones_like(gradients)
-        return total @ self._weights @ self._rows
+        repulsion = self._cloud.slope_totals(jnp.ones_like(gradients))
+        totals = self._cloud.totals(gradients) + repulsion
+        return self._rows.curve(self._weights @ totals)
 
     def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
         return self.pull(row_velocities, values) + self.push(velocities, values)
 
     def pull(self, left: Array, right: Array) -> Array:
-        return left * (self._cloud @ right @ self._weights @ self._row_slopes)
+        return left * self._rows.slope(self._weights @ self._cloud.totals(right))
 
     def push(self, left: Array, right: Array) -> Array:
-        return self._slopes @ (left * right) @ self._weights @ self._rows
+        return self._rows.curve(self._weights @ self._cloud.slope_totals(left * right))
 
 
 class _CoordinatewiseGram:
@@ -145,11 +169,14 @@ class _CoordinatewiseGram:
         """One direction at a time, so that its features stay in the cache."""
         project, weights, scales = self._directions
         columns = [project(array).T for array in (self._rows, self._cloud, *arrays)]
+        is_whole = self._rows is self._cloud
         ones = jnp.ones_like(columns[0][:, 0])
 
         def along(line: tuple[Array, ...]) -> Array:
             scale, rows, cloud, *vectors = line
-            return method(_Line(rows, cloud, scale), *vectors)
+            at_cloud = Features(cloud, scale)
+            at_rows = at_cloud if is_whole else Features(rows, scale)
+            return method(_Line(at_rows, at_cloud, cloud.dtype), *vectors)
 
         sums = jax.lax.map(along, (ones * jnp.asarray(scales, ones.dtype), *columns))
         _, lift = jax.vjp(project, self._rows)

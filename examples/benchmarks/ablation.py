@@ -1,24 +1,18 @@
-"""What each part of the default recipe adds, over the posteriordb posteriors.
-
-Most of these variants are not options of ``sample``, so they are patched in.
-"""
+"""What each part of the default recipe adds, over the hierarchical posteriors."""
 
 import accuracy
 import numpy as np
+import posteriors
 from tables import print_table
 
-from blackjax_asvgd import damping
-from blackjax_asvgd._recipe.moves.flow import Flow
-from blackjax_asvgd._recipe.stages import polish
+from blackjax_asvgd._recipe.moves import fine_flow
 
-NO_MOMENTUM = [(Flow, "damping", damping.constant(0.0))]
-NO_POLISH = [(polish, "_STEPS", 0), (polish, "_STEPS_IF_NEARLY_LINEAR", 0)]
 # Attributes to set, and options of `sample`.
 VARIANTS = {
     "default": ([], {}),
     "as written": ([], {"reparameterize": False}),
-    "no polish": (NO_POLISH, {}),
-    "no momentum": (NO_MOMENTUM, {}),
+    "no polish": ([], {"num_steps": 1}),  # the first step does not move
+    "no momentum": ([(fine_flow, "_best_beta", lambda _: 0.0)], {}),
 }
 
 
@@ -30,7 +24,7 @@ def patched(variant):
 
 
 def main():
-    args = accuracy.parse_arguments(__doc__, VARIANTS)
+    args = accuracy.parse_arguments(__doc__, VARIANTS, posteriors.HIERARCHICAL)
     if args.child:
         return accuracy.run_child(args, patched(args.methods[0]))
     rows = []
@@ -40,7 +34,7 @@ def main():
         )
         runs = [record for records in found for record in records]
         row = {"variant": variant}
-        for key in ("mean", "sd", "sequential"):
+        for key in ("mean", "sd", "tail", "gradients"):
             values = [run[key] for run in runs]
             row |= {f"median {key}": np.median(values), f"worst {key}": np.max(values)}
         wrong = [

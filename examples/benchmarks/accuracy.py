@@ -102,12 +102,15 @@ def summarise(records):
     }
 
 
-def parse_arguments(description, choices):
+def parse_arguments(description, choices, usual=None):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("posteriordb", help="the top folder of a clone")
     names = [*posteriors.HIERARCHICAL, *posteriors.POSTERIORS]
     parser.add_argument(
-        "--posteriors", nargs="+", choices=[*names, "radon"], default=names
+        "--posteriors",
+        nargs="+",
+        choices=[*names, "radon"],
+        default=list(usual or names),
     )
     parser.add_argument("--methods", nargs="+", choices=choices, default=list(choices))
     parser.add_argument("--seeds", type=int, default=3)

@@ -1,7 +1,8 @@
-"""A regression on sorted rows, with minibatches, against the fit to the full data."""
+"""Logistic regressions on many rows: the cost in gradients, and minibatches."""
 
 import time
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,12 +19,25 @@ def logistic(x, y, batch_size):
         numpyro.sample("y", dist.Bernoulli(logits=x[rows] @ beta), obs=y[rows])
 
 
-def main():
+def simulate(num_rows, num_predictors):
     rng = np.random.default_rng(0)
     x = np.column_stack(
-        [np.ones(NUM_ROWS), rng.normal(1, 1, (NUM_ROWS, NUM_PREDICTORS))]
+        [np.ones(num_rows), rng.normal(1, 1, (num_rows, num_predictors))]
     )
-    y = rng.logistic(x @ rng.normal(0, 0.5, x.shape[1])) > 0
+    return x, rng.logistic(x @ rng.normal(0, 0.5, x.shape[1])) > 0
+
+
+def count_gradients(seed):
+    x, y = simulate(20_000, 7)
+    options = {"log_likelihood": False, "progress_bar": False}
+    with jax.enable_x64():
+        attrs = sample(seed, logistic, (x, y, None), **options).posterior.attrs
+    return {"gradients": attrs["gradient_evaluations"], "verdict": attrs["verdict"]}
+
+
+def main():
+    print_table("8 coefficients, all 20,000 rows", [*map(count_gradients, range(3))])
+    x, y = simulate(NUM_ROWS, NUM_PREDICTORS)
     order = np.lexsort((x[:, 1], y))
     rows, full = [], None
     for batch_size in (None, 1000, 100):

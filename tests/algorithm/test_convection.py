@@ -9,7 +9,7 @@ from scipy import stats
 from blackjax_asvgd import asvgd, damping, kernels
 from blackjax_asvgd._algorithm.forces import Forces
 from blackjax_asvgd._algorithm.kernels import as_kernel
-from blackjax_asvgd._algorithm.lines import feature_weights, features
+from blackjax_asvgd._algorithm.lines import Features, feature_weights
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -118,7 +118,8 @@ def test_the_coordinatewise_kernel_finds_skewed_marginals():
 @pytest.mark.parametrize("form", [True, "paper"])
 def test_in_one_dimension_it_is_the_kernel_of_its_features(form):
     def written_out(x, y):
-        return 1 + features(x)[:, 0] @ feature_weights() @ features(y)[:, 0]
+        f, g = (Features(u).curve(np.eye(Features.COUNT))[:, 0] for u in (x, y))
+        return 1 + f @ feature_weights() @ g
 
     found, expected = (
         run(standard_normal, START[:20, :1], 10, kernel=kernel, convection=form)

@@ -19,7 +19,7 @@ from blackjax_asvgd._run import Cloud
 
 _FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.1, 0.5
 _MIN_BETA, _MAX_BETA = 0.4, 0.9
-_HOT_SIZE = 250_000  # numbers in a cloud, from which faster code repays its compiling
+_HOT_SIZE = 750_000  # numbers in a cloud, from which faster code repays its compiling
 
 
 class FineStep(NamedTuple):
@@ -86,7 +86,6 @@ def _best_beta(condition_number: float) -> float:
 def _push(_: Any, fixed: tuple[FineKernel, Any], rows: Any) -> _Pushed:
     """The public step. It is handed the gradients, so it holds nothing of the model."""
     (kernel, beta), (start, momenta, gradient, size) = fixed, rows
-    # Without restarts and Q nothing needs V, so its solve is compiled away.
     state, _ = step(
         at_rest(start)._replace(momenta=momenta),
         lambda _: (jnp.zeros_like(start[:, 0]), gradient),
@@ -95,6 +94,7 @@ def _push(_: Any, fixed: tuple[FineKernel, Any], rows: Any) -> _Pushed:
         regularization=1,
         damping=constant(beta),
         convection=False,
+        needs_dual=False,
     )
     u, slopes = kernel.project(state.particles), kernel.project(gradient)
     of_means, of_variances = slopes.mean(axis=0), 1 + jnp.mean(u * slopes, axis=0)

@@ -15,7 +15,7 @@ from blackjax_asvgd._recipe.tuning import retune
 from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
 
 # The errors of means are then about 0.03 sd before the polish.
-ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 1200, 1000
+ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 900, 1000
 _TAIL_SHARE = 2 / 3  # of that is enough in the tails
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
 _MAX_SD_ERROR = 0.06  # a standard error, as a share of the sd
