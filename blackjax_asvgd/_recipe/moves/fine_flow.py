@@ -17,7 +17,7 @@ from blackjax_asvgd._recipe.moves.fine_kernel import FineKernel
 from blackjax_asvgd._recipe.whitening import Whitening, padded, whitening_rank
 from blackjax_asvgd._run import Cloud
 
-_FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.1, 0.5
+_FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5
 _MIN_BETA, _MAX_BETA = 0.4, 0.9
 _HOT_SIZE = 750_000  # numbers in a cloud, from which faster code repays its compiling
 

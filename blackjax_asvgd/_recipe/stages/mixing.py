@@ -14,15 +14,15 @@ from blackjax_asvgd._recipe.stages.warm_up import WarmUp, gather
 from blackjax_asvgd._recipe.tuning import retune
 from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
 
-# The errors of means are then about 0.03 sd before the polish.
-ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 900, 1000
+# The errors of means are then at most about 0.04 sd before the polish.
+ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
 _TAIL_SHARE = 2 / 3  # of that is enough in the tails
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
-_MAX_SD_ERROR = 0.06  # a standard error, as a share of the sd
+_MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd
 _MIN_MOVES = 32
 # At least the first, since a rejected move repeats its draw. With the second, products
 # of coordinates are about as precise as those of independent draws.
-_MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.7
+_MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
 _MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
 _ROUND_GRADIENTS = 400  # in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next

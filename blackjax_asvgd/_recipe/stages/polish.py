@@ -15,7 +15,7 @@ from blackjax_asvgd._recipe.stages.mixing import Mix
 from blackjax_asvgd._recipe.whitening import whiten
 from blackjax_asvgd._run import Cloud, Run, Stage
 
-_MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 5, 8, 60
+_MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
 _PATIENCE, _MIN_PROGRESS = (
     4,
     0.15,
@@ -86,7 +86,8 @@ class Polish(Stage[None]):
                 break  # at a wall, where Stein's identity does not hold
             run = self._job.log_step(run, density.to_draws(step.white), step.stats)
             # A cloud that swings through the target shows a small residual only once.
-            latest = _Candidate(number, step.white, max(step.residual, last_residual))
+            residual = math.sqrt(step.residual * last_residual)
+            latest = _Candidate(number, step.white, residual)
             if is_fixed or latest.residual < best.residual:
                 best = latest
             if number == _FALLBACK_STEP:
