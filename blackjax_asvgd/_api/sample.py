@@ -55,7 +55,7 @@ def sample(
         Particles, and so draws, in each chain: 512 if the gradient is cheap or there
         are 33 to 512 dimensions, and 256 otherwise.
     num_chains : int, default 4
-        Each has its own walkers and its own cloud. They share the tuning.
+        Each has the draws of its own walkers. They share the tuning and the polish.
     num_steps : int, optional
         Steps of the method, in place of the rule for when to stop.
     step_size : float, optional
