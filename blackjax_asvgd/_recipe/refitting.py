@@ -1,6 +1,7 @@
 """A whitening for the polish, which gains from every correlation that it knows."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from blackjax_asvgd._recipe.whitening import (
     estimate_whitening,
     whiten,
 )
-from blackjax_asvgd._run import Cloud, Cost
+from blackjax_asvgd._run import Cloud, Cost, Draws
 
 _MAX_DIMENSION = 1500  # for a dense whitening, which takes d^3 to fit
 _DRAWS_PER_DIMENSION = 3  # to fit it on
 _WORTH_FITTING = 0.1  # the mean square of the linear part of the misfit
 _MAX_GRADIENTS = 100_000
+_CLEAR_STRETCH = 2.0  # a factor either way, which noise does not reach
 
 
 def misfit(white: Cloud) -> np.ndarray:
@@ -27,29 +29,58 @@ def misfit(white: Cloud) -> np.ndarray:
 
 
 def refit_whitening(
-    job: Job, rng: np.random.Generator, walkers: Walkers, cloud: Cloud
+    job: Job, rng: np.random.Generator, walkers: Walkers, history: Draws, cloud: Cloud
 ) -> tuple[Whitening, Cost]:
-    """Centred on the N x d ``cloud``.
+    """Centred on the N x d ``cloud``, which was gathered from the walkers' ``history``.
 
-    One that is fitted to few particles for each dimension would hide their noise from
-    the polish. So then the walkers go on, for other draws to fit it to.
+    A dense one that is fitted to few particles for each dimension would hide their
+    noise from the polish. So then other draws are used, if there is enough to gain.
     """
-    (count, dimension), cost = cloud.position.shape, Cost()
-    whitening = walkers.whitening
+    count, dimension = cloud.position.shape
+    whitening, gradients, sequential = walkers.whitening, 0, 0
     if not moves_only_the_mean(count, dimension):
         whitening = estimate_whitening(cloud.position, cloud.gradient)
-    num_moves = math.ceil(_DRAWS_PER_DIMENSION * dimension / job.widths.walkers)
-    gradients = num_moves * walkers.steps_per_move() * job.widths.walkers
-    is_affordable = dimension <= _MAX_DIMENSION and gradients <= _MAX_GRADIENTS
-    if len(whitening.stretch) < dimension and is_affordable:
-        white = whiten(cloud, whitening)
-        if _linear_misfit(white) > _WORTH_FITTING:
-            walk = job.hmc.walk(rng, walkers, num_moves)
-            position, _, gradient = walk.history.reshape(-1)
-            dense, cost = damped_whitening(position, gradient, 1, dimension), walk.cost
-            if misfit(whiten(cloud, dense)).mean() < misfit(white).mean():
-                whitening = dense
-    return whitening._replace(shift=cloud.position.mean(axis=0)), cost
+    if len(whitening.stretch) < dimension <= _MAX_DIMENSION:
+        rest = _linear_misfit(whiten(cloud, whitening))
+        fits = (
+            partial(_of_the_main_axes, job, walkers, history),
+            partial(_of_new_draws, job, walkers, rng),
+        )
+        for fit in fits:
+            if rest > _WORTH_FITTING:
+                new, cost = fit()
+                gradients += cost.gradients
+                sequential += cost.sequential
+                if (new_rest := _linear_misfit(whiten(cloud, new))) < rest:
+                    whitening, rest = new, new_rest
+    centred = whitening._replace(shift=cloud.position.mean(axis=0))
+    return centred, Cost(gradients, sequential)
+
+
+def _of_the_main_axes(
+    job: Job, walkers: Walkers, history: Draws
+) -> tuple[Whitening, Cost]:
+    """From more of the history than the walkers were tuned on."""
+    rows = np.concatenate(history.position)
+    rows = rows[:: max(len(rows) // (_DRAWS_PER_DIMENSION * rows.shape[1]), 1)]
+    z = job.coordinates.from_model(rows, walkers.form)
+    whitening = estimate_whitening(z, job.density(z, walkers.form).gradient)
+    is_clear = np.abs(np.log(whitening.stretch)) > np.log(_CLEAR_STRETCH)
+    basis, stretch = whitening.basis[:, is_clear], whitening.stretch[is_clear]
+    return whitening._replace(basis=basis, stretch=stretch), Cost(len(z), 1)
+
+
+def _of_new_draws(
+    job: Job, walkers: Walkers, rng: np.random.Generator
+) -> tuple[Whitening, Cost]:
+    """Dense, if the walkers can afford to go on for long enough."""
+    num_walkers, dimension = walkers.cloud.position.shape
+    num_moves = math.ceil(_DRAWS_PER_DIMENSION * dimension / num_walkers)
+    if num_moves * walkers.steps_per_move() * num_walkers > _MAX_GRADIENTS:
+        return walkers.whitening, Cost()
+    walk = job.hmc.walk(rng, walkers, num_moves)
+    position, _, gradient = walk.history.reshape(-1)
+    return damped_whitening(position, gradient, 1, dimension), walk.cost
 
 
 def _linear_misfit(white: Cloud) -> float:

@@ -49,7 +49,7 @@ class Target:
     given_points: np.ndarray | None = None  # (any, d): the user's start values
     given_cloud: np.ndarray | None = None  # (any, d): the user's first particles
     hierarchy: Hierarchy | None = None
-    is_opaque: bool = False  # nothing is known of its structure
+    is_opaque: bool = False  # some or all of its structure cannot be read
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
 
 

@@ -78,6 +78,7 @@ def test_each_element_gets_its_own_centring():
     "name",
     [
         "neals_funnel",
+        "funnel_as_a_factor",
         "log_normal_groups",
         "random_walk_in_a_scan",
         "correlated_slopes",

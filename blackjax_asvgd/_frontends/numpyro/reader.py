@@ -76,6 +76,7 @@ class ModelReader:
             ),
             minibatches=self._minibatches(),
             hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
+            is_opaque=sites.has_factor,
             angles=frozenset(sites.angles),
         )
         observed, unmasked = self._observations()

@@ -47,6 +47,7 @@ class Sites:
     fixed_params: list[str] = field(default_factory=list)
     subsampled: dict[str, tuple[int, int]] = field(default_factory=dict)  # size, batch
     has_subsampled_latent: bool = False
+    has_factor: bool = False
     plate_nesting: int = 0
 
     def placeholders(self, name: str, shape: Shape) -> np.ndarray:
@@ -182,6 +183,8 @@ def _record(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
             _record_latent(sites, site, trace)
         elif messages.is_observation(site):
             _record_observed(sites, site)
+        elif messages.has_layer(site["fn"], dist.Unit):
+            sites.has_factor = True
 
 
 def _is_fixed_param(site: Site, trace: dict[str, Site]) -> bool:

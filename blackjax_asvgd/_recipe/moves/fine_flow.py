@@ -18,7 +18,7 @@ from blackjax_asvgd._recipe.whitening import Whitening, padded, whitening_rank
 from blackjax_asvgd._run import Cloud
 
 _FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5
-_MIN_BETA, _MAX_BETA = 0.4, 0.9
+_MIN_BETA, _MAX_BETA = 0.4, 0.75
 _HOT_SIZE = 750_000  # numbers in a cloud, from which faster code repays its compiling
 
 
@@ -26,6 +26,7 @@ class FineStep(NamedTuple):
     white: Cloud
     # Of Stein's identities for the means and the sds: about their errors, in sds.
     residual: float
+    memory: float  # the steps that a push lasts for
     stats: Mapping[str, float]  # for the trace
 
 
@@ -55,14 +56,15 @@ class FineFlow:
         rank = max(len(whitening.stretch), self._usual_rank)
         compiled = self.compiled if rank == self._usual_rank else self._compile(rank)
         kernel = FineKernel.suiting(white, padded(whitening, rank))
-        fixed = compiled.keep((kernel, _best_beta(kernel.condition_number())))
+        beta = _best_beta(kernel.condition_number())
+        fixed = compiled.keep((kernel, beta))
         size, last = step_size or _FIRST_STEP_SIZE, None
         start, momenta = white.position, self._zeros
         while True:
             (pushed,) = compiled.map(fixed, [(start, momenta, white.gradient, size)])
             force_norm = float(np.linalg.norm(pushed.force)) / math.sqrt(len(start))
             stats = {"step_size": size, "force_norm": force_norm, "restarts": 0.0}
-            yield FineStep(white, float(pushed.residual), stats)
+            yield FineStep(white, float(pushed.residual), 1 / (1 - beta), stats)
             if last is not None and step_size is None:
                 moved = math.sqrt(size) * np.linalg.norm(momenta)
                 changed = np.linalg.norm(pushed.force - last.force) + 1e-30

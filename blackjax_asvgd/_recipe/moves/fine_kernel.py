@@ -37,7 +37,7 @@ class FineKernel(NamedTuple):
     weights: Any  # (2 d,)
     scales: Any  # (2 d,)
     is_dense: Any  # 1 if the bilinear part has all axes, or else 0
-    is_wide: Any  # (rank,): likewise, for each axis of the whitening by itself
+    axis_weights: Any  # (rank,): of the whitening's axes in the bilinear part, if not
 
     @classmethod
     def example(cls, dimension: int, rank: int) -> "FineKernel":
@@ -58,23 +58,20 @@ class FineKernel(NamedTuple):
         is_wide &= places + 1 <= min(most_axes, _MAX_WIDE_AXES)
         axes = _unit_axes(whitening)
         scales = np.maximum(_project(axes, white.position).std(axis=0), 1)
-        return cls(axes, 1 / _overlaps(axes), scales, is_dense, is_wide)
+        variances = np.maximum(np.var(white.position @ axes.basis, axis=0), 1)
+        return cls(axes, 1 / _overlaps(axes), scales, is_dense, is_wide / variances)
 
     def condition_number(self) -> float:
-        """Directions that overlap share their weight, which slows what each has alone.
-
-        Along its own axes, the bilinear part makes up for that.
-        """
-        stretch = np.where(self.is_wide | self.is_dense, 1, self.axes.stretch)
-        overlaps = _overlaps(_unit_axes(self.axes._replace(stretch=stretch)))
-        return float(overlaps[: len(self.axes.scale)].mean()) / 2
+        """Overlapping directions share a weight, which slows what each has alone."""
+        overlaps = 1 / self.weights[: len(self.axes.scale)]
+        return float(overlaps.mean()) / 2  # since each has a white twin
 
     def project(self, white: Any) -> Any:
         return _project(self.axes, white)
 
     def build(self) -> Kernel:
         def times_matrix(white: Any) -> Any:
-            along = white @ self.axes.basis * self.is_wide
+            along = white @ self.axes.basis * self.axis_weights
             return self.is_dense * white + along @ self.axes.basis.T
 
         lines = Coordinatewise(Directions(self.project, self.weights, self.scales))

@@ -16,10 +16,8 @@ from blackjax_asvgd._recipe.whitening import whiten
 from blackjax_asvgd._run import Cloud, Run, Stage
 
 _MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
-_PATIENCE, _MIN_PROGRESS = (
-    4,
-    0.15,
-)  # steps, and the share of the residual they must take
+# The residual must fall by a share within so many memories, or else so many steps.
+_MIN_PROGRESS, _PATIENCE, _MIN_PATIENCE = 0.15, 2.4, 4
 _MAX_GRADIENTS = 300_000  # in the whole run, unless the fewest steps need more
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
 # stop helping once the residual is this share of that.
@@ -51,7 +49,7 @@ class Polish(Stage[None]):
         gaps, form = mixed.reference.gaps(job.features(run.draws)), mixed.walkers.form
         z = job.coordinates.from_model(run.draws.position, form)
         cloud = job.density(z, form).reshape(-1)
-        whitening, cost = refit_whitening(job, rng, mixed.walkers, cloud)
+        whitening, cost = refit_whitening(job, rng, mixed.walkers, mixed.history, cloud)
         run = run.charge(len(cloud.position), 1).charge(*cost)
 
         density = SparingDensity(job, form, whitening, whiten(cloud, whitening))
@@ -94,13 +92,14 @@ class Polish(Stage[None]):
                 fallbacks = [latest]
             last_residual, records = step.residual, [*records, best.residual]
             is_spent = run.cost.gradients + 2 * settings.num_draws > _MAX_GRADIENTS
-            is_done = best.residual < goal or _has_stalled(records) or is_spent
-            if is_done and number >= _MIN_STEPS and not is_fixed:
+            is_done = best.residual < goal or _has_stalled(records, step.memory)
+            if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
                 break
         return run, [best, *(c for c in fallbacks if c.number < best.number)]
 
 
-def _has_stalled(records: list[float]) -> bool:
+def _has_stalled(records: list[float], memory: float) -> bool:
     """``records`` are the least residuals so far, after each step."""
-    before = records[-1 - _PATIENCE] if len(records) > _PATIENCE else math.inf
+    steps = max(round(_PATIENCE * memory), _MIN_PATIENCE)
+    before = records[-1 - steps] if len(records) > steps else math.inf
     return records[-1] > (1 - _MIN_PROGRESS) * before
