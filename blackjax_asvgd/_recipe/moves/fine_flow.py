@@ -18,13 +18,13 @@ from blackjax_asvgd._recipe.whitening import Whitening, padded, whitening_rank
 from blackjax_asvgd._run import Cloud
 
 _FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5
-_MIN_BETA, _MAX_BETA = 0.4, 0.75
+_MIN_BETA, _MAX_BETA = 0.4, 0.65
 _HOT_SIZE = 750_000  # numbers in a cloud, from which faster code repays its compiling
 
 
 class FineStep(NamedTuple):
     white: Cloud
-    # Of Stein's identities for the means and the sds: about their errors, in sds.
+    # Of Stein's identities for the coordinates' means and sds: about their errors.
     residual: float
     memory: float  # the steps that a push lasts for
     stats: Mapping[str, float]  # for the trace
@@ -98,7 +98,7 @@ def _push(_: Any, fixed: tuple[FineKernel, Any], rows: Any) -> _Pushed:
         convection=False,
         needs_dual=False,
     )
-    u, slopes = kernel.project(state.particles), kernel.project(gradient)
+    u, slopes = map(kernel.axes.to_position, (state.particles, gradient))
     of_means, of_variances = slopes.mean(axis=0), 1 + jnp.mean(u * slopes, axis=0)
     residual = jnp.sqrt(jnp.mean(of_means**2 + of_variances**2 / 2) / 2)
     return _Pushed(state.momenta, state.force, residual)
