@@ -14,7 +14,7 @@ from blackjax_asvgd._basics import map_blocks
 _MAX_SOLVER_ITERATIONS = 1000
 # V enters only Q and the restart, so these do not move the fixed point.
 _SOLVER_TOLERANCE_64, _SOLVER_TOLERANCE_32 = 1e-11, 1e-3
-BLOCK_ROWS = 400
+BLOCK_ROWS = 256
 
 
 def most_stored_particles(dimension: int) -> int:

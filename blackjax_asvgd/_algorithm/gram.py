@@ -13,6 +13,7 @@ from jax import Array
 from blackjax_asvgd._basics import map_blocks
 
 _AUTODIFF_ENTRIES = 2**20
+_MAX_UNROLLED = 4  # dimensions, up to which a product is cheaper fused with its user
 _LANES = 16  # a product is up to twice as fast if its width is a multiple of this
 
 
@@ -66,14 +67,14 @@ class RadialGram:
         rows, cloud = self._rows, self._cloud
         # (x_i - x_j) . (y_j - y_i), expanded
         crossed = _inner(rows, velocities)
-        is_whole = row_velocities is velocities
-        crossed += crossed.T if is_whole else _inner(row_velocities, cloud)
+        is_square = row_velocities is velocities and rows.shape[1] > _MAX_UNROLLED
+        crossed += crossed.T if is_square else _inner(row_velocities, cloud)
         own_rows = jnp.sum(rows * row_velocities, axis=1)
         approach = crossed - own_rows[:, None] - jnp.sum(cloud * velocities, axis=1)
         return _times(self._w * approach, values)[0] / self._length
 
     def pull(self, left: Array, right: Array) -> Array:
-        return -self._laplacian(self._w * (left @ right.T), self._cloud)
+        return -self._laplacian(self._w * _inner(left, right), self._cloud)
 
     def push(self, left: Array, right: Array) -> Array:
         return self._laplacian(self._w * jnp.sum(left * right, axis=1), self._cloud)
@@ -177,6 +178,9 @@ class SumGram:
 
 def _inner(rows: Array, cloud: Array) -> Array:
     """In full precision, since a GPU's usual rounding would not cancel in distances."""
+    if rows.shape[1] <= _MAX_UNROLLED:
+        first, *others = map(jnp.outer, rows.T, cloud.T)
+        return sum(others, first)
     return jnp.matmul(rows, cloud.T, precision="highest")
 
 

@@ -89,7 +89,7 @@ def compare(size, dimension, per_call):
     }
     if per_call == 1:
         contenders["numpyro"] = numpyro_svgd(x)
-    ms = race(contenders, per_call, turns=9 if per_call == 1 else 3)
+    ms = race(contenders, per_call, turns=9 if per_call == 1 else 5)
     peak = 1024**3 / ms.pop("product")
     return {
         "N, d": f"{size}, {dimension}",
