@@ -132,12 +132,9 @@ class _ASVGD:
         Use it when the step size or the log density changes between steps. The
         parameters are those of :func:`asvgd`.
         """
-        checked_kernel = _check_settings(kernel, regularization, damping, batch_size)
-        if isinstance(convection, str) and convection != "paper":
-            raise ValueError(
-                f"`convection` is {convection!r}, which is unknown. Pass True for the "
-                "chain rule's term, 'paper' for that of Lemma 1, or False for none."
-            )
+        checked_kernel = _check_settings(
+            kernel, regularization, damping, convection, batch_size
+        )
 
         def transition(
             rng_key: Array,
@@ -227,7 +224,11 @@ def with_gradient(
 
 
 def _check_settings(
-    kernel: KernelLike, regularization: Any, damping: Damping, batch_size: int | None
+    kernel: KernelLike,
+    regularization: Any,
+    damping: Damping,
+    convection: Convection,
+    batch_size: int | None,
 ) -> Kernel:
     if not is_zero(regularization):
         check_positive("regularization", regularization, "0.1")
@@ -235,6 +236,11 @@ def _check_settings(
         raise TypeError(
             f"`damping` is {damping!r}, which is not a damping rule. Pass "
             "`damping.restart()` or `damping.constant(beta)`."
+        )
+    if isinstance(convection, str) and convection != "paper":
+        raise ValueError(
+            f"`convection` is {convection!r}, which is unknown. Pass True for the "
+            "chain rule's term, 'paper' for that of Lemma 1, or False for none."
         )
     if batch_size is not None:
         check_count("batch_size", batch_size)

@@ -94,16 +94,22 @@ def assert_agree(states, expected):
     np.testing.assert_array_equal(states.restart_counts, expected[2])
 
 
-@pytest.mark.parametrize("form", [True, "paper"])
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_step_is_the_explicit_sums(kernel, form):
-    states, _, expected = both_runs(kernel, "gradient", form)
+def test_step_is_the_explicit_sums(kernel, rule):
+    states, _, expected = both_runs(kernel, rule)
     assert_agree(states, expected)
 
 
-@pytest.mark.parametrize("form", [True, "paper", False])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_step_with_the_papers_q_is_lemma_1(kernel):
+    states, _, expected = both_runs(kernel, "gradient", "paper")
+    assert_agree(states, expected)
+
+
+@pytest.mark.parametrize("form", ["paper", False])
 @pytest.mark.parametrize("rule", RULES)
-def test_every_damping_is_the_explicit_sums(rule, form):
+def test_every_damping_goes_with_the_other_forms(rule, form):
     states, _, expected = both_runs("sum", rule, form)
     assert_agree(states, expected)
 
