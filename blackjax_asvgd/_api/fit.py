@@ -16,6 +16,13 @@ class Fit:
 
     def __init__(self, problem: Problem, settings: Settings, options: Options) -> None:
         target, mesh = problem.target, options.get("mesh")
+        if settings.log_evidence and problem.improper:
+            raise ValueError(
+                f"`log_evidence=True` needs proper priors, but that of "
+                f"{', '.join(map(repr, problem.improper))} is flat, masked or scaled, "
+                "so the evidence would hold an arbitrary constant. Use a proper prior, "
+                "or compare the models with `az.loo`."
+            )
         labels = checked_labels(problem, options.get("dims"), options.get("coords"))
         self._checkpoint = self._saved = None
         if (path := options.get("checkpoint")) is not None:

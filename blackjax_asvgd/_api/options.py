@@ -9,7 +9,12 @@ from typing import Any, TypedDict
 import numpy as np
 from jax.sharding import Mesh
 
-from blackjax_asvgd._basics import check_count, check_positive, seed_words
+from blackjax_asvgd._basics import (
+    check_count,
+    check_positive,
+    is_real_number,
+    seed_words,
+)
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._recipe import METHODS, is_cheap
 from blackjax_asvgd._run import Settings
@@ -31,6 +36,8 @@ class Options(TypedDict, total=False):
     step_size: float | None
     refresh: bool
     reparameterize: bool
+    search_effort: float
+    log_evidence: bool
     friction: float
     mass: float
     record_every: int | None
@@ -64,6 +71,12 @@ def read_settings(
     for name in values.keys() & {"step_size", "friction", "mass"}:
         check_positive(name, values[name], "0.1")
         values[name] = float(values[name])
+    search_effort = values.get("search_effort", 1.0)
+    if not (is_real_number(search_effort) and 1 <= search_effort < np.inf):
+        raise ValueError(
+            f"`search_effort` is {search_effort!r}, but it multiplies the search for "
+            "modes. Pass a number of at least 1, such as 4."
+        )
 
     num_chains = values.get("num_chains", _DEFAULT_CHAINS)
     default = _default_particles(density) if cloud is None else len(cloud) // num_chains
@@ -92,6 +105,8 @@ def read_settings(
         record_every=values.get("record_every"),
         friction=values.get("friction", 1.0),
         mass=values.get("mass", 1.0),
+        search_effort=float(search_effort),
+        log_evidence=bool(values.get("log_evidence", False)),
     )
 
 

@@ -1,5 +1,6 @@
 """The one call, for a NumPyro model or a plain log density."""
 
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -33,6 +34,7 @@ def sample(
 
     It finds a start, and a few walkers mix by exact HMC in coordinates that are fitted
     to the posterior. ASVGD then polishes a cloud that is gathered from their history.
+    Several modes each get their share of the draws, unless start values pick one.
     Ctrl-C returns the particles so far, with the verdict "unfinished".
 
     Parameters
@@ -65,6 +67,11 @@ def sample(
     reparameterize : bool, default True
         Whether to centre hierarchical sites as suits the data. The result is always
         in the model's own terms. False samples the model as it is written.
+    search_effort : float, default 1
+        How many times wider and longer to search for modes.
+    log_evidence : bool, default False
+        Whether to store the log marginal likelihood and its standard error, as
+        ``log_evidence`` and ``log_evidence_se`` in ``posterior.attrs``.
     friction, mass : float, default 1
         For "uld".
     record_every : int, optional
@@ -160,6 +167,8 @@ def _fit_and_warn(problem: Problem, settings: Settings, options: Options) -> Res
     for note in fit.notes:
         warnings.warn(note, UserWarning, stacklevel=4)
     attributes = result.posterior.attrs
+    if "mode_note" in attributes and options.get("progress_bar", True):
+        print(attributes["mode_note"], file=sys.stderr)
     if attributes["verdict"] != "ok":
         warnings.warn(attributes["verdict_details"], ConvergenceWarning, stacklevel=4)
     return result

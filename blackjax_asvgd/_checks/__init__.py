@@ -9,11 +9,19 @@ from blackjax_asvgd._checks.findings import (
     check_edges,
     check_mixing,
     check_moves,
-    check_optima,
     check_rounding,
+    is_settled,
     min_ess,
 )
 from blackjax_asvgd._checks.mixing import Mixing, diagnose
+from blackjax_asvgd._checks.modes import (
+    check_borders,
+    check_evidence,
+    check_optima,
+    check_search,
+    check_weights,
+    describe_modes,
+)
 from blackjax_asvgd._checks.moments import has_settled, noise_bound
 from blackjax_asvgd._checks.reference import Reference
 from blackjax_asvgd._checks.verdicts import (
@@ -30,17 +38,23 @@ __all__ = [
     "Reference",
     "Summary",
     "Tally",
+    "check_borders",
     "check_drift",
     "check_edges",
+    "check_evidence",
     "check_mixing",
     "check_moves",
     "check_optima",
     "check_rounding",
+    "check_search",
+    "check_weights",
+    "describe_modes",
     "diagnose",
     "discrepancy",
     "diverged",
     "has_settled",
     "interrupted",
+    "is_settled",
     "kernel_stein_discrepancy",
     "min_ess",
     "noise_bound",

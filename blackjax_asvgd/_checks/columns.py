@@ -17,6 +17,15 @@ class Columns:
         self.core = slice(dimension + 1)  # the coordinates and the log density
         self._sites = [*coordinate_sites, None, *output_sites]
 
+    def spans_by_site(self) -> list[list[np.ndarray]]:
+        """For each latent site, the columns of its coordinates, and of any values."""
+        sites, numbers = np.array(self._sites), np.arange(len(self._sites))
+        parts = numbers < self.logdensity, numbers > self.logdensity
+        return [
+            [span for part in parts if len(span := numbers[part & (sites == name)])]
+            for name in dict.fromkeys(self._sites[self.coordinates])
+        ]
+
     def name(self, ratios: np.ndarray) -> str:
         """The sites with a ratio of 1 or more, worst first."""
         order = np.argsort(-np.nan_to_num(ratios, nan=np.inf), kind="stable")

@@ -7,11 +7,12 @@ import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._checks.mixing import Mixing
-from blackjax_asvgd._run import Cloud, Draws
+from blackjax_asvgd._run import Cloud
 
 # Vehtari et al. (2021) ask for 400. A walker must also be worth several draws, or it
 # may still be near its start.
 _MIN_ESS, _MIN_ESS_PER_WALKER = 400, 8
+_LIGHT_MODE_FACTOR = 0.3  # on those, at the least
 _MAX_R_HAT = 1.05
 # The step size is tuned to about 0.5% of divergent moves, which are mere overshoots.
 # Where it cannot fall any further, they mark a part that the walkers cannot enter.
@@ -41,28 +42,25 @@ class Tally(NamedTuple):
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-def check_optima(columns: Columns, draws: Draws, optima: np.ndarray) -> Iterator[str]:
-    if len(optima):
-        rows = np.concatenate(draws.position)
-        distances = np.abs(optima[0] - rows.mean(axis=0)) / rows.std(axis=0)
-        yield (
-            "The start found another mode that has real mass and no particles, apart "
-            f"from them in {columns.name_largest(distances)}. Make the model "
-            "identifiable (order mixture components, fix signs), or use a method for "
-            "multimodal targets, such as tempered SMC."
-        )
+def min_ess(num_walkers: int, share: float = 1.0) -> float:
+    """A mode with a small ``share`` of the mass needs less."""
+    whole = max(_MIN_ESS, _MIN_ESS_PER_WALKER * num_walkers)
+    return whole * min(max(2 * share, _LIGHT_MODE_FACTOR), 1)
 
 
-def min_ess(num_walkers: int) -> int:
-    return max(_MIN_ESS, _MIN_ESS_PER_WALKER * num_walkers)
+def is_settled(mixing: Mixing, needed: float) -> bool:
+    return bool(_shortfalls(mixing, needed).max() < 1)
+
+
+def _shortfalls(mixing: Mixing, needed: float) -> np.ndarray:
+    return np.maximum(needed / mixing.ess, (mixing.r_hat - 1) / (_MAX_R_HAT - 1))
 
 
 def check_mixing(
-    columns: Columns, mixing: Mixing, num_walkers: int, num_gradients: int
+    columns: Columns, mixing: Mixing, needed: float, num_gradients: int
 ) -> Iterator[str]:
-    ratios = np.maximum(
-        min_ess(num_walkers) / mixing.ess, (mixing.r_hat - 1) / (_MAX_R_HAT - 1)
-    )
+    """``needed`` is the effective sample size to ask for."""
+    ratios = _shortfalls(mixing, needed)
     if mixing.is_split.any():
         yield (
             f"The chains disagree about {columns.name(ratios * mixing.is_split)}. They "

@@ -26,4 +26,5 @@ class Problem:
     # What the target's log density has on top of the model's, at rows of positions.
     auxiliary_logdensity: Callable[[np.ndarray], Any] = lambda _: 0.0
     pointwise: Program | None = None  # position -> {site: log-likelihoods}
+    improper: list[str] = field(default_factory=list)  # sites with such a prior
     notes: list[str] = field(default_factory=list)  # to warn the user of

@@ -36,6 +36,7 @@ class Features:
         if self._watched:
             outputs = self._outputs(cloud.position.reshape(math.prod(shape), -1))
             parts += [outputs[name] for name in self._watched]
-        return np.dstack(
-            [part.reshape(*shape, part.size // math.prod(shape)) for part in parts]
+        return np.concatenate(
+            [part.reshape(*shape, part.size // math.prod(shape)) for part in parts],
+            axis=-1,
         )

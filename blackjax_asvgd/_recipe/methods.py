@@ -9,6 +9,7 @@ from blackjax_asvgd._recipe.coordinates.centring import Centring
 from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.visit import Visitor
 from blackjax_asvgd._recipe.moves.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.moves.common import Mover
 from blackjax_asvgd._recipe.moves.fine_flow import FineFlow
@@ -17,29 +18,27 @@ from blackjax_asvgd._recipe.moves.hmc import Hmc
 from blackjax_asvgd._recipe.moves.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.moves.trajectory import Density, Trajectories
 from blackjax_asvgd._recipe.stages.judge import Judge
-from blackjax_asvgd._recipe.stages.mixing import ESS_FOR_A_CHECK, ESS_FOR_DRAWS, Mix
-from blackjax_asvgd._recipe.stages.other_modes import OtherModes
+from blackjax_asvgd._recipe.stages.mixing import ESS_FOR_A_CHECK, ESS_FOR_DRAWS
 from blackjax_asvgd._recipe.stages.polish import Polish
 from blackjax_asvgd._recipe.stages.start import Start
+from blackjax_asvgd._recipe.stages.survey import Survey
 from blackjax_asvgd._recipe.stages.transport import Transport
-from blackjax_asvgd._recipe.stages.warm_up import WarmUp
+from blackjax_asvgd._recipe.stages.weigh import Weigh
 from blackjax_asvgd._recipe.widths import choose_widths
 from blackjax_asvgd._run import Meter, Method, Settings, Stage, Target
 
 METHODS = ("asvgd", *BASELINES)
 # Raise it when a stage's state changes its meaning.
-_REVISION = 2
+_REVISION = 3
 _Stages = list[Stage[Any]]
 
 
 def _default_stages(job: Job, flow: FineFlow) -> _Stages:
     """A few walkers mix, a cloud is gathered from their history, and ASVGD moves it."""
     start = Start(job, is_narrow=True)
-    warm_up = WarmUp(job, start, supplies_draws=True)
-    mix = Mix(job, warm_up, ESS_FOR_DRAWS, supplies_draws=True)
-    other_modes = OtherModes(job, start, mix)
-    polish = Polish(job, mix, flow)
-    return [start, warm_up, mix, other_modes, polish, Judge(job, mix, other_modes)]
+    survey = Survey(job, start, start, Visitor(job, ESS_FOR_DRAWS, supplies_draws=True))
+    weigh = Weigh(job, survey)
+    return [start, survey, weigh, Polish(job, weigh, flow), Judge(job, survey, weigh)]
 
 
 def _lone_stages(job: Job, mover: Mover[Any], ess: float) -> _Stages:
@@ -51,15 +50,15 @@ def _lone_stages(job: Job, mover: Mover[Any], ess: float) -> _Stages:
 
 def _review_stages(job: Job, ess: float) -> _Stages:
     """The draws of a run are only checked."""
+    job = job._replace(seeks_modes=False)
     start = Start(job, is_narrow=False)
     return [start, *_checks(job, start, start, ess)]
 
 
 def _checks(job: Job, start: Start, source: Stage[Any], ess: float) -> _Stages:
-    warm_up = WarmUp(job, source, supplies_draws=False)
-    mix = Mix(job, warm_up, ess, supplies_draws=False)
-    other_modes = OtherModes(job, start, mix)
-    return [warm_up, mix, other_modes, Judge(job, mix, other_modes)]
+    survey = Survey(job, start, source, Visitor(job, ess, supplies_draws=False))
+    weigh = Weigh(job, survey)
+    return [survey, weigh, Judge(job, survey, weigh)]
 
 
 def _coordinates(target: Target, settings: Settings) -> Coordinates:
@@ -96,7 +95,8 @@ class Recipe:
             self.density,
             hmc,
             features,
-            is_default,
+            is_exact=is_default,
+            seeks_modes=is_default and target.given_points is None,
         )
 
         mover: FineFlow | Mover[Any]

@@ -64,7 +64,7 @@ def _of_the_main_axes(
     rows = np.concatenate(history.position)
     rows = rows[:: max(len(rows) // (_DRAWS_PER_DIMENSION * rows.shape[1]), 1)]
     z = job.coordinates.from_model(rows, walkers.form)
-    whitening = estimate_whitening(z, job.density(z, walkers.form).gradient)
+    whitening = estimate_whitening(z, job.local_density(z, walkers.form).gradient)
     is_clear = np.abs(np.log(whitening.stretch)) > np.log(_CLEAR_STRETCH)
     basis, stretch = whitening.basis[:, is_clear], whitening.stretch[is_clear]
     return whitening._replace(basis=basis, stretch=stretch), Cost(len(z), 1)
@@ -78,8 +78,9 @@ def _of_new_draws(
     num_moves = math.ceil(_DRAWS_PER_DIMENSION * dimension / num_walkers)
     if num_moves * walkers.steps_per_move() * num_walkers > _MAX_GRADIENTS:
         return walkers.whitening, Cost()
-    walk = job.hmc.walk(rng, walkers, num_moves)
+    walk = job.walk(rng, walkers, num_moves)
     position, _, gradient = walk.history.reshape(-1)
+    gradient = gradient + job.share_gradient(position, walkers.form)
     return damped_whitening(position, gradient, 1, dimension), walk.cost
 
 

@@ -45,6 +45,10 @@ class Whitening(NamedTuple):
         """A gradient with respect to z, as one with respect to x."""
         return _mix(gradient, self.basis, 1 / self.stretch) / self.scale
 
+    def log_volume(self) -> float:
+        """The log determinant of the map from z to x."""
+        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
+
 
 WHITENING = Layout(Whitening, "shift", "scale", "basis", "stretch")
 

@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from blackjax_asvgd._result.containers import Result, build
+from blackjax_asvgd._result.containers import DRAW_DIMS, Result, build
 from blackjax_asvgd._result.groups import Groups
 from blackjax_asvgd._result.labels import Labels
 from blackjax_asvgd._run import Run, Settings, Verdict
@@ -39,6 +40,8 @@ def assemble(
         groups["posterior"] = make.unconstrained(position)
     groups["posterior"].attrs |= _attributes(run, verdict, settings)
     groups["sample_stats"] = make.sample_stats(position, run.draws.logdensity)
+    if run.modes is not None and run.modes.any():
+        groups["sample_stats"]["mode"] = DRAW_DIMS, run.modes
     groups["trace"] = _trace(run)
     with optional("The group `observed_data`"):
         groups["observed_data"] = make.observed_data()
@@ -56,9 +59,7 @@ def _trace(run: Run) -> xr.Dataset:
     return steps.dataset(run.trace, ("chain", "iteration"))
 
 
-def _attributes(
-    run: Run, verdict: Verdict, settings: Settings
-) -> dict[str, str | float]:
+def _attributes(run: Run, verdict: Verdict, settings: Settings) -> dict[str, Any]:
     return {
         "method": settings.method,
         "verdict": verdict.label,
@@ -68,5 +69,8 @@ def _attributes(
         "gradient_evaluations": run.cost.gradients,
         "sequential_gradient_evaluations": run.cost.sequential,
         "nonfinite_evaluations": run.cost.nonfinite,
-        **run.attributes,
+        **{
+            name: np.array(value) if isinstance(value, list) else value
+            for name, value in run.attributes.items()
+        },
     }

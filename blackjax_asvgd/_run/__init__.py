@@ -1,7 +1,7 @@
 """The run loop, its state and its checkpoints. It knows no stage or method by name."""
 
 from blackjax_asvgd._run.checkpoint import Checkpoint
-from blackjax_asvgd._run.layout import CLOUD, Layout
+from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.stage import Method, Stage
@@ -25,6 +25,7 @@ __all__ = [
     "Draws",
     "Hierarchy",
     "Layout",
+    "ListLayout",
     "Meter",
     "Method",
     "Minibatches",

@@ -55,6 +55,8 @@ def identity_of(target: Target, settings: Settings) -> dict[str, Any]:
         "record_every": settings.record_every,
         "friction": settings.friction,
         "mass": settings.mass,
+        "search_effort": settings.search_effort,
+        "log_evidence": settings.log_evidence,
     }
 
 
@@ -78,6 +80,7 @@ def write(origin: Origin, run: Run, place: dict[str, Any], states: Entries) -> E
         "header": np.asarray(json.dumps(header)),
         "cloud/position": run.draws.position,
         "cloud/logdensity": run.draws.logdensity,
+        **({} if run.modes is None else {"cloud/mode": run.modes}),
         "witness/position": origin.witness.position,
         "witness/value": origin.witness.logdensity,
         "witness/gradient": origin.witness.gradient,
@@ -90,7 +93,7 @@ def write(origin: Origin, run: Run, place: dict[str, Any], states: Entries) -> E
 
 def _read_version_1(header: dict[str, Any], entries: Entries) -> Contents:
     """Its other entries served a recipe that is gone, and it stored no verdict."""
-    identity, counters = header["identity"], header["run"]
+    identity, counters = _identity(header), header["run"]
     is_default = identity["num_particles"] in _DEFAULT_PARTICLES_OF_VERSION_1
     defaults = ["num_particles"] if is_default else []
     origin = Origin(identity, defaults, _witness(entries), {})
@@ -104,7 +107,7 @@ def _read_version_1(header: dict[str, Any], entries: Entries) -> Contents:
 
 def _read_version_2(header: dict[str, Any], entries: Entries) -> Contents:
     start = _folder("start", entries)
-    origin = Origin(header["identity"], header["defaults"], _witness(entries), start)
+    origin = Origin(_identity(header), header["defaults"], _witness(entries), start)
     verdict = header["verdict"] and Verdict(*header["verdict"])
     run = replace(_run(header["run"], entries), verdict=verdict)
     run = run.report(**header["attributes"])
@@ -151,10 +154,16 @@ def with_directions(contents: Contents, angles: frozenset[str]) -> Contents:
     )
 
 
+def _identity(header: dict[str, Any]) -> dict[str, Any]:
+    """A file from before the option holds no evidence, and must not pass for it."""
+    return {"log_evidence": False} | header["identity"]
+
+
 def _run(counters: dict[str, Any], entries: Entries) -> Run:
     paths = _folder("paths", entries)
     return Run(
         draws=Draws(entries["cloud/position"], entries["cloud/logdensity"]),
+        modes=entries.get("cloud/mode"),
         cost=Cost(
             counters["num_gradients"],
             counters["num_sequential"],

@@ -38,7 +38,7 @@ class Layout:
         return entries
 
     def read(self, prefix: str, entries: Mapping[str, np.ndarray]) -> Any:
-        if entries.keys().isdisjoint(self.names(prefix)):
+        if not any(name.startswith(f"{prefix}/") for name in entries):
             return None
         values = {}
         for name in self._fields:
@@ -47,6 +47,26 @@ class Layout:
         for name, layout in self._records.items():
             values[name] = layout.read(f"{prefix}/{name}", entries)
         return self._build(**values)
+
+
+class ListLayout(Layout):
+    """Any number of records, each under its index."""
+
+    def __init__(self, item: Layout) -> None:
+        self._item = item
+
+    def names(self, prefix: str) -> list[str]:
+        return self._item.names(f"{prefix}/*")
+
+    def write(self, prefix: str, record: Any) -> dict[str, np.ndarray]:
+        entries = {f"{prefix}/length": np.asarray(len(record))}
+        for index, item in enumerate(record):
+            entries |= self._item.write(f"{prefix}/{index}", item)
+        return entries
+
+    def read(self, prefix: str, entries: Mapping[str, np.ndarray]) -> Any:
+        indices = range(entries[f"{prefix}/length"])
+        return [self._item.read(f"{prefix}/{index}", entries) for index in indices]
 
 
 CLOUD = Layout(Cloud, "position", "logdensity", "gradient")

@@ -27,7 +27,7 @@ def run_to_end(
             while run.verdict is None:
                 stage, *later = method.stages[run.stage :]
                 expected = sum(s.expected_gradients(run) for s in (stage, *later))
-                bar.show(stage.name, run.cost.gradients, expected, run.num_steps)
+                bar.show(stage.label(run), run.cost.gradients, expected, run.num_steps)
                 # A round's randomness is its own, so resuming changes nothing.
                 stream = [*seed, zlib.crc32(stage.name.encode()), run.round]
                 run = stage.advance(np.random.default_rng(stream), run)

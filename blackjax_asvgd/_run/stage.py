@@ -20,12 +20,16 @@ class Stage(ABC, Generic[State]):
     A stage that builds on an earlier one is handed that stage, and reads its state.
     """
 
-    name: str  # for the progress bar and the checkpoint
+    name: str  # for the checkpoint
     layout: Layout | None = None  # of its state, if it has one
 
     @abstractmethod
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         """One round, ending in ``go_on`` or ``finish``, or else with a verdict."""
+
+    def label(self, run: Run) -> str:
+        """What it is about to do, for the progress bar."""
+        return self.name
 
     def expected_gradients(self, run: Run) -> int:
         """A guess at how many it has yet to spend, for the progress bar."""

@@ -9,6 +9,7 @@ import numpy as np
 from blackjax_asvgd._basics import evenly
 
 _RUNAWAY = 1e30  # well below float32's largest number
+Attribute = str | float | list[float]
 
 
 class Cloud(NamedTuple):
@@ -30,6 +31,11 @@ class Cloud(NamedTuple):
             self.logdensity.reshape(shape),
             self.gradient.reshape(rows),
         )
+
+    def where(self, condition: np.ndarray, other: "Cloud") -> "Cloud":
+        """Its own rows where the condition holds, and elsewhere the other's."""
+        pairs = zip(map(np.asarray, self), map(np.asarray, other), strict=True)
+        return Cloud(*(np.where(condition, a.T, b.T).T for a, b in pairs))
 
     def is_bounded(self) -> bool:
         return all((np.abs(array) < _RUNAWAY).all() for array in self)
@@ -56,6 +62,9 @@ class Cost(NamedTuple):
     sequential: int = 0  # the longest chain of gradients that must run in turn
     nonfinite: int = 0  # particles that met NaN or infinity
 
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost(*(int(a + b) for a, b in zip(self, other, strict=True)))
+
 
 class Verdict(NamedTuple):
     label: str  # "ok", "doubtful", "diverged" or "unfinished"
@@ -71,11 +80,12 @@ class Verdict(NamedTuple):
 class Run:
     # What any method yields, and any later release can read.
     draws: Draws | None = None  # None until the first particles are there
+    modes: np.ndarray | None = None  # (chain, draw): each draw's, if there are several
     cost: Cost = field(default_factory=Cost)
     num_steps: int = 0
     trace: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, step)
     paths: tuple[np.ndarray, ...] = ()  # recorded positions
-    attributes: Mapping[str, str | float] = field(default_factory=dict)
+    attributes: Mapping[str, Attribute] = field(default_factory=dict)
     verdict: Verdict | None = None  # setting it ends the run
 
     # Where this method has got to.
@@ -84,14 +94,30 @@ class Run:
     states: Mapping[str, Any] = field(default_factory=dict)  # by the stage's name
 
     def charge(self, gradients: Any, sequential: Any, nonfinite: Any = 0) -> "Run":
-        cost = Cost(
-            self.cost.gradients + int(gradients),
-            self.cost.sequential + int(sequential),
-            self.cost.nonfinite + int(nonfinite),
+        return replace(
+            self, cost=self.cost.plus(Cost(gradients, sequential, nonfinite))
         )
-        return replace(self, cost=cost)
 
-    def report(self, **attributes: str | float) -> "Run":
+    def is_in(self, mode: int) -> np.ndarray:
+        """(chain, draw): which draws belong to a mode."""
+        assert self.draws is not None
+        if self.modes is None:
+            return np.full(self.draws.logdensity.shape, mode == 0)
+        return self.modes == mode
+
+    def draws_in(self, mode: int) -> Draws:
+        """Those of all chains, along one axis."""
+        assert self.draws is not None
+        return Draws(*(array[self.is_in(mode)] for array in self.draws))
+
+    def with_draws_in(self, mode: int, draws: Draws) -> "Run":
+        assert self.draws is not None
+        whole = Draws(*(array.astype(float) for array in self.draws))
+        for array, part in zip(whole, draws, strict=True):
+            array[self.is_in(mode)] = part
+        return replace(self, draws=whole)
+
+    def report(self, **attributes: Attribute) -> "Run":
         """Add to the result's attributes. netCDF stores only text and numbers."""
         return replace(self, attributes={**self.attributes, **attributes})
 

@@ -51,6 +51,8 @@ class Target:
     hierarchy: Hierarchy | None = None
     is_opaque: bool = False  # some or all of its structure cannot be read
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
+    # The log of what coordinates that are not the model's multiply its mass by.
+    auxiliary_log_mass: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Settings:
     record_every: int | None
     friction: float
     mass: float
+    search_effort: float
+    log_evidence: bool
 
     @property
     def num_draws(self) -> int:

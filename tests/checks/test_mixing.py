@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from blackjax_asvgd._checks import Columns, check_edges, check_mixing, diagnose
+from blackjax_asvgd._checks import Columns, check_edges, check_mixing, diagnose, min_ess
 
 COLUMNS = Columns(["a", "b"], [])
 
@@ -21,7 +21,7 @@ def findings(values, has_moved=None):
     has_moved = np.ones(values.shape[:2], bool) if has_moved is None else has_moved
     mixing = diagnose(values, has_moved)
     return " ".join(
-        [*check_mixing(COLUMNS, mixing, 32, 1), *check_edges(COLUMNS, mixing)]
+        [*check_mixing(COLUMNS, mixing, min_ess(32), 1), *check_edges(COLUMNS, mixing)]
     )
 
 

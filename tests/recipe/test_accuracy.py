@@ -105,24 +105,6 @@ def test_a_regular_posterior_with_much_data_takes_few_gradients():
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "weight"),
-    [(-6.0, 6.0, 0.8), (0.0, 25.0, 0.9), (-5.0, 5.0, 0.98)],
-)
-def test_separate_modes_warn_and_name_the_site(first, second, weight):
-    def logdensity(p):
-        modes = norm.logpdf(p["split"], jnp.array([first, second]))
-        weights = jnp.array([weight, 1 - weight])
-        return jax.nn.logsumexp(modes, b=weights) + norm.logpdf(p["plain"])
-
-    idata, warning = with_warning(
-        sample_logdensity, 0, logdensity, {"split": 0.0, "plain": 0.0}
-    )
-    assert "mode" in warning and "'split'" in warning and "'plain'" not in warning
-    assert "did not settle" not in warning
-    assert idata.posterior.attrs["verdict_details"] == warning
-
-
-@pytest.mark.parametrize(
     "logdensity",
     [
         lambda x: -(x[0] ** 2),

@@ -83,6 +83,11 @@ class FlatModel:
             total -= xp.sum((log_radius / _LOG_RADIUS_SD) ** 2 / 2 + 2 * log_radius, -1)
         return total
 
+    def radial_log_mass(self) -> float:
+        """The log of the integral of that density over the radii."""
+        count = sum(len(self._free[name]) for name in self.sites.angles)
+        return count * math.log(math.sqrt(2 * math.pi) * _LOG_RADIUS_SD)
+
     def trace(self, row: Array) -> dict[str, Site]:
         """Every site, in the constrained space. Discrete latents are prior draws."""
         model = self.full_model

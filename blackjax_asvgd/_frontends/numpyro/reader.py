@@ -78,6 +78,7 @@ class ModelReader:
             hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
             is_opaque=sites.has_factor,
             angles=frozenset(sites.angles),
+            auxiliary_log_mass=flat.radial_log_mass(),
         )
         observed, unmasked = self._observations()
         blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
@@ -90,6 +91,7 @@ class ModelReader:
             pointwise=self._pointwise(log_likelihood, room, enumerated),
             discrete=self._discrete(drawn),
             auxiliary_logdensity=flat.radial_logdensity,
+            improper=sites.improper,
             notes=self._notes,
         )
 

@@ -34,6 +34,7 @@ class Sites:
     angles: set[str] = field(default_factory=set)  # unwrapped by `CircularReparam`
     # Location-scale sites whose parameters depend on other latent sites, in order.
     hierarchical: list[str] = field(default_factory=list)
+    improper: list[str] = field(default_factory=list)  # priors that are not normalised
     discrete: list[str] = field(default_factory=list)
     scanned: set[str] = field(default_factory=set)  # of the discrete sites
     deterministic: list[str] = field(default_factory=list)  # a pytree's leaves singly
@@ -230,6 +231,8 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
     if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
         sites.has_subsampled_latent = True
     _record_shape(sites, name, site, jnp.shape(site["value"]))
+    if _is_improper(site, trace):
+        sites.improper.append(name)
     if distribution.support.is_discrete:
         if not distribution.has_enumerate_support:
             raise ModelError(
@@ -249,6 +252,19 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
         sites.angles.add(name)
     elif isinstance(transform, IdentityTransform):
         sites.unbounded.add(name)
+
+
+def _is_improper(site: Site, trace: dict[str, Site]) -> bool:
+    """``obs_mask`` and ``CircularReparam`` make sites that only look so."""
+    name, distribution, scale = site["name"], site["fn"], site["scale"]
+    if messages.has_layer(distribution, dist.ImproperUniform):
+        return not _is_unwrapped_angle(site, trace)
+    if scale is not None and (is_traced(scale) or np.any(np.asarray(scale) != 1)):
+        return True
+    twin = name.removesuffix("_unobserved") + "_observed"
+    if name.endswith("_unobserved") and twin in trace:
+        return False
+    return messages.has_layer(distribution, dist.MaskedDistribution)
 
 
 def _is_unwrapped_angle(site: Site, trace: dict[str, Site]) -> bool:

@@ -19,6 +19,7 @@ from blackjax_asvgd._run import Cloud
 
 _FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5
 _MIN_BETA, _MAX_BETA = 0.4, 0.65
+_MIN_REPEATS = 8  # so that the particles count almost equally
 _HOT_SIZE = 750_000  # numbers in a cloud, from which faster code repays its compiling
 
 
@@ -38,9 +39,9 @@ class _Pushed(NamedTuple):
 
 class FineFlow:
     def __init__(self, num_draws: int, dimension: int) -> None:
-        self._zeros = np.zeros((num_draws, dimension), np.float32)
+        self._shape = num_draws, dimension
         self._usual_rank = whitening_rank(dimension, math.inf)
-        self.compiled = self._compile(self._usual_rank)
+        self.compiled = self._compile(num_draws, self._usual_rank)
 
     def steps(
         self,
@@ -54,14 +55,24 @@ class FineFlow:
         Unless it is given, the step size is the secant |change in X| / |change in phi|.
         """
         rank = max(len(whitening.stretch), self._usual_rank)
-        compiled = self.compiled if rank == self._usual_rank else self._compile(rank)
+        count, (usual_count, _) = len(white.position), self._shape
+        # Repeating a small cloud hardly changes its forces, and saves compiling.
+        num_rows = usual_count if _MIN_REPEATS * count <= usual_count else count
+        rows = np.s_[:] if num_rows == count else np.arange(num_rows) % count
+        compiled = self.compiled
+        if (num_rows, rank) != (usual_count, self._usual_rank):
+            compiled = self._compile(num_rows, rank)
         kernel = FineKernel.suiting(white, padded(whitening, rank))
         beta = _best_beta(kernel.condition_number())
         fixed = compiled.keep((kernel, beta))
         size, last = step_size or _FIRST_STEP_SIZE, None
-        start, momenta = white.position, self._zeros
+        start, momenta = white.position, np.zeros(white.position.shape, np.float32)
         while True:
-            (pushed,) = compiled.map(fixed, [(start, momenta, white.gradient, size)])
+            inputs = start[rows], momenta[rows], white.gradient[rows], size
+            (pushed,) = compiled.map(fixed, [inputs])
+            pushed = pushed._replace(
+                momenta=pushed.momenta[:count], force=pushed.force[:count]
+            )
             force_norm = float(np.linalg.norm(pushed.force)) / math.sqrt(len(start))
             stats = {"step_size": size, "force_norm": force_norm, "restarts": 0.0}
             yield FineStep(white, float(pushed.residual), 1 / (1 - beta), stats)
@@ -72,8 +83,8 @@ class FineFlow:
             start, momenta, last = white.position, pushed.momenta, pushed
             white = evaluate(start + math.sqrt(size) * momenta)
 
-    def _compile(self, rank: int) -> Compiled:
-        zeros, number = self._zeros, np.float32(0)
+    def _compile(self, num_rows: int, rank: int) -> Compiled:
+        zeros, number = np.zeros((num_rows, self._shape[1]), np.float32), np.float32(0)
         fixed = FineKernel.example(zeros.shape[1], rank), number
         rows = zeros, zeros, zeros, number
         return Compiled(_push, [], fixed, rows, is_hot=zeros.size > _HOT_SIZE)

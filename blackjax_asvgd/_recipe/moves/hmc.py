@@ -1,6 +1,7 @@
 """HMC for a few walkers in lockstep, which tunes its own step size."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,15 +82,20 @@ class Hmc:
         rng: np.random.Generator,
         walkers: Walkers,
         num_moves: int,
+        log_share: Callable[[np.ndarray], np.ndarray] | None,
         *,
         is_strict: bool = True,
     ) -> Walk:
-        """Unless it ``is_strict``, divergent moves count as mere rejections."""
+        """Unless it ``is_strict``, divergent moves count as mere rejections.
+
+        ``log_share`` is added to the log density, by a second Metropolis test.
+        """
         num_lanes, whitening = self._num_lanes, walkers.whitening
         shape = num_lanes, len(walkers.cloud.position) // num_lanes
         move = self._trajectories.mover(walkers.form, whitening)
         lanes: Any = [walkers.cloud.reshape(*shape).take(n) for n in range(num_lanes)]
         visited, acceptance, is_finite, is_short, total_steps = [], [], [], [], 0
+        is_held = []
         was_divergent = np.zeros(len(walkers.cloud.position), bool)
         for _ in range(num_moves):
             num_steps, sizes, short = _draw_trajectories(rng, walkers, shape)
@@ -98,7 +104,10 @@ class Hmc:
             energies = np.sum(noise**2, axis=-1) / 2
             chances = map(Chances, momenta, energies, sizes, rng.random(shape))
             moved = move(num_steps, [*zip(lanes, chances, strict=True)])
-            lanes = [lane.cloud for lane in moved]
+            before, lanes = lanes, [lane.cloud for lane in moved]
+            if log_share is not None:
+                lanes, held = _held_back(rng, log_share, before, lanes)
+                is_held.append(held)
             rates = np.concatenate([lane.acceptance for lane in moved], dtype=float)
             finite = np.concatenate([lane.is_finite for lane in moved])
 
@@ -132,8 +141,28 @@ class Hmc:
             [walkers.cloud.position[:, None], history.position], axis=1
         )
         has_moved = np.count_nonzero(np.diff(path, axis=1), axis=-1) > 0
+        if is_held:  # a territory's border is no obstacle of the model's
+            has_moved |= np.stack(is_held, axis=1)
         walkers = walkers._replace(cloud=history.take(np.s_[:, -1]))
         return Walk(walkers, history, rates, has_moved, tally, cost)
+
+
+def _held_back(
+    rng: np.random.Generator,
+    log_share: Callable[[np.ndarray], np.ndarray],
+    before: list[Cloud],
+    after: list[Cloud],
+) -> tuple[list[Cloud], np.ndarray]:
+    """The lanes after the second test, and the walkers that failed it."""
+    old, new = log_share(
+        np.array(
+            [[lane.position for lane in lanes] for lanes in (before, after)], float
+        )
+    )
+    is_held = ~(np.log(rng.random(old.shape)) < new - old)
+    if is_held.any():
+        after = list(map(Cloud.where, before, is_held, after))
+    return after, is_held.ravel()
 
 
 def _draw_trajectories(

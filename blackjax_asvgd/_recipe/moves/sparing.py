@@ -13,7 +13,7 @@ _TRUE_EVERY = 3  # calls, on such a target
 
 
 class SparingDensity:
-    """For the draws of all chains, as one N x d cloud."""
+    """For the draws of one mode in all chains, as one N x d cloud."""
 
     def __init__(
         self, job: Job, form: Form, whitening: Whitening, known: Cloud
@@ -40,13 +40,13 @@ class SparingDensity:
         return Cost(count * len(self.known.position), count)
 
     def to_draws(self, white: Cloud) -> Draws:
-        z, logdensity, _ = white.reshape(self._job.settings.num_chains, -1)
+        z, logdensity, _ = white
         unwhitened = Draws(self.whitening.to_position(z), logdensity)
         return self._job.coordinates.to_model(unwhitened, self._form)
 
     def _evaluate(self, white: np.ndarray) -> Cloud:
         position = self.whitening.to_position(white)
-        _, values, gradients = self._job.density(position, self._form)
+        _, values, gradients = self._job.local_density(position, self._form)
         self.known = Cloud(white, values, self.whitening.gradient_to_white(gradients))
         self._uncharged += 1
         return self.known

@@ -12,6 +12,7 @@ from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.whitening import Whitening, damped_whitening
 
 _MAX_REFITS = 15
+_DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)
 
 
 class Fit(NamedTuple):
@@ -24,6 +25,12 @@ def antithetic_noise(rng: np.random.Generator, count: int, size: int) -> np.ndar
     """Normal noise whose columns have a mean of exactly 0 and a variance of 1."""
     half = rng.normal(size=(count // 2, size))
     return np.concatenate([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
+
+
+def fit_noise(rng: np.random.Generator, dimension: int) -> np.ndarray:
+    """To refine a Gaussian with."""
+    count = int(np.clip(_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS))
+    return antithetic_noise(rng, count, dimension)
 
 
 def diagonal_gaussian(mean: np.ndarray, scale: np.ndarray) -> Whitening:
@@ -50,8 +57,7 @@ def refine(evaluate: Evaluate, gaussian: Whitening, noise: np.ndarray) -> Fit:
         draws = gaussian.to_position(noise)
         values, gradients = evaluate(draws)
         finite = np.isfinite(values)
-        volume = np.log(gaussian.scale).sum() + np.log(gaussian.stretch).sum()
-        elbo = float(_elbo(values, noise) + volume)
+        elbo = float(_elbo(values, noise) + gaussian.log_volume())
         gain = elbo - best_elbo
         if gain > 0 and finite.sum() >= len(noise) // 8:
             best, best_elbo, rate = gaussian, elbo, min(2 * rate, 1)

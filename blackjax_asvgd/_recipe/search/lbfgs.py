@@ -5,6 +5,7 @@ again inside their own loop. Here all runs share one batched gradient call.
 """
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,22 @@ _MEMORY = 10
 _MAX_ITERATIONS = 150
 
 
+class Climbed(NamedTuple):
+    """A row for each run."""
+
+    position: np.ndarray
+    diagonal: np.ndarray  # of the inverse Hessian, as far as it is known
+    value: np.ndarray
+    is_finished: np.ndarray
+
+    def take(self, runs: np.ndarray) -> "Climbed":
+        return Climbed(*(array[runs] for array in self))
+
+
 def climb(
     evaluate: Evaluate, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Climb from each row of ``x``, with one call of ``evaluate`` for each yield.
-
-    Yields the positions, and each run's diagonal estimate of the inverse Hessian.
-    """
+) -> Iterator[Climbed]:
+    """Climb from each row of ``x``, with one call of ``evaluate`` for each yield."""
     moves, changes = np.zeros((2, _MEMORY, *x.shape))  # the newest last
     diagonal = np.ones_like(x) / np.maximum(np.abs(gradient).max(axis=1)[:, None], 1)
     length = np.ones(len(x))
@@ -53,9 +63,9 @@ def climb(
         gradient = np.where(better[:, None], new_gradient, gradient)
         still_steep = curvature < 0.1 * promised
         length = np.where(better, np.where(still_steep, 4 * length, 1), length / 4)
-        yield x, diagonal
-
         finished = promised < 1e-6
+        yield Climbed(x, diagonal, value, finished)
+
         if finished.mean() >= 0.5:
             deadline = min(deadline, 10 + iteration * 3 // 2)
         if iteration >= deadline or (iteration >= 10 and finished.all()):

@@ -1,6 +1,7 @@
 """The search for where the target's mass is, and the first clouds."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from blackjax_asvgd._recipe.search.gaussians import (
     Fit,
     antithetic_noise,
     diagonal_gaussian,
+    fit_noise,
     refine,
     score_points,
 )
-from blackjax_asvgd._recipe.search.lbfgs import Evaluate, climb
+from blackjax_asvgd._recipe.search.lbfgs import Climbed, Evaluate, climb
 
 NUM_RUNS = 32
 _SCORING_ROUNDS, _SCORING_DRAWS = 3, 6
@@ -25,13 +27,11 @@ _MIN_CLIMB = 20  # steps
 _INTO_A_SPIKE = 10.0  # nats of ELBO that most paths have lost since their best
 _MAX_REDRAWS = 40
 _MAX_OTHER_OPTIMA = 4
-_DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)  # to refine a Gaussian with
 _POINTS_ON_A_LINE = 12
 _VALLEY = 1.0  # nats: a shallower dip is no barrier to HMC
 # Gaps in ELBO below the best, within which an optimum ...
 _WORTH_A_CHAIN = np.log(10)
-_WORTH_A_WARNING = np.log(1000)
-_WORTH_A_FIT = 30.0
+WORTH_A_FIT = 30.0
 
 
 class NoFiniteStartError(ValueError):
@@ -48,7 +48,8 @@ class Seeds(NamedTuple):
 
 class Search(NamedTuple):
     fits: list[Fit]  # one for each chain
-    optima: np.ndarray  # the centres of all fits with enough mass to matter
+    others: list[Fit]  # on other hills than the first of those
+    num_steps: int  # of the climb
     num_sequential: int
     num_redrawn: int
 
@@ -132,15 +133,13 @@ def search(
     rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds, num_chains: int
 ) -> Search:
     """Climb from every seed, and fit Gaussians at the best points met."""
-    starts, num_calls, num_redrawn = _finite_starts(rng, evaluate, seeds)
+    starts, num_calls, num_redrawn = finite_starts(rng, evaluate, seeds)
     points, scales, elbos, num_steps = _best_along_paths(rng, evaluate, *starts)
-    dimension = points.shape[1]
-    num_draws = int(np.clip(_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS))
-    noise = antithetic_noise(rng, num_draws, dimension)
+    noise = fit_noise(rng, points.shape[1])
 
     ranking = np.argsort(-elbos, kind="stable")
     leader = ranking[seeds.eligible[ranking]][0]
-    rivals = [run for run in ranking if elbos[run] > elbos[leader] - _WORTH_A_FIT]
+    rivals = [run for run in ranking if elbos[run] > elbos[leader] - WORTH_A_FIT]
     distinct, num_tests = _one_for_each_hill(evaluate, points, [leader, *rivals])
     fits = {
         run: refine(evaluate, diagonal_gaussian(points[run], scales[run]), noise)
@@ -150,10 +149,10 @@ def search(
 
     # Distinct optima get distinct chains, which will disagree if they stay apart.
     chosen = _within([fits[r] for r in fits if seeds.eligible[r]], _WORTH_A_CHAIN)
-    optima = _within(list(fits.values()), _WORTH_A_WARNING)
     return Search(
         [chosen[chain % len(chosen)] for chain in range(num_chains)],
-        np.stack([found.gaussian.shift for found in optima]),
+        [fit for fit in fits.values() if fit is not chosen[0]],
+        num_steps,
         num_calls,
         num_redrawn,
     )
@@ -164,21 +163,25 @@ def _one_for_each_hill(
 ) -> tuple[list[int], int]:
     """Of runs with no valley between them, the first. Also the calls that were made."""
     kept: list[int] = []
-    shares = np.linspace(0, 1, _POINTS_ON_A_LINE)[:, None, None]
     while runs and len(kept) <= _MAX_OTHER_OPTIMA:
         first, *runs = runs
         kept.append(first)
         if runs:
-            lines = (1 - shares) * points[first] + shares * points[runs]
-            values = evaluate(np.concatenate(lines))[0].reshape(lines.shape[:2])
-            # How far each point lies below the lower of the summits on its two sides.
-            before = np.maximum.accumulate(values)
-            after = np.maximum.accumulate(values[::-1])[::-1]
-            depths = (np.minimum(before, after) - values).max(axis=0)
-            runs = [
-                r for r, depth in zip(runs, depths, strict=True) if not depth < _VALLEY
-            ]
+            runs = list(
+                compress(runs, has_valley(evaluate, points[first], points[runs]))
+            )
     return kept, len(kept)
+
+
+def has_valley(evaluate: Evaluate, point: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """On the straight line to each of the others."""
+    shares = np.linspace(0, 1, _POINTS_ON_A_LINE)[:, None, None]
+    lines = (1 - shares) * point + shares * others
+    values = evaluate(np.concatenate(lines))[0].reshape(lines.shape[:2])
+    # How far each point lies below the lower of the summits on its two sides.
+    before = np.maximum.accumulate(values)
+    after = np.maximum.accumulate(values[::-1])[::-1]
+    return ~((np.minimum(before, after) - values).max(axis=0) < _VALLEY)
 
 
 class Repaired(NamedTuple):
@@ -209,7 +212,7 @@ def repair(rng: np.random.Generator, evaluate: Evaluate, cloud: np.ndarray) -> R
     return Repaired(cloud, values, gradients, num_calls, int(np.sum(~finite)))
 
 
-def _finite_starts(
+def finite_starts(
     rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds
 ) -> tuple[tuple[np.ndarray, ...], int, int]:
     """(Positions, values, gradients), the calls made and the points redrawn."""
@@ -238,14 +241,10 @@ def _best_along_paths(
     rng: np.random.Generator, evaluate: Evaluate, *starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Each run's point of highest ELBO, its scales and ELBO, and the calls in a row."""
-    noise = antithetic_noise(rng, _SCORING_DRAWS, starts[0].shape[1])
+    noise = scoring_noise(rng, starts[0].shape[1])
     best, num_calls = None, 0
-    for num_steps, (points, diagonal) in _stops(climb(evaluate, *starts)):
-        scales, here = np.sqrt(diagonal), None
-        for _ in range(_SCORING_ROUNDS):
-            elbos, next_scales = score_points(evaluate, points, scales, noise)
-            here, scales = _Scored(points, scales, elbos).or_else(here), next_scales
-        assert here is not None
+    for num_steps, step in stops(climb(evaluate, *starts)):
+        here = score_stop(evaluate, step, noise)
         best, num_calls = here.or_else(best), num_steps + _SCORING_ROUNDS
         # A hierarchical model's paths end in a spike, which is no use to follow.
         if (
@@ -257,23 +256,39 @@ def _best_along_paths(
     return *best, num_calls
 
 
-class _Scored(NamedTuple):
+class Scored(NamedTuple):
     """A diagonal Gaussian for each run."""
 
     points: np.ndarray
     scales: np.ndarray
     elbos: np.ndarray
 
-    def or_else(self, other: "_Scored | None") -> "_Scored":
+    def take(self, runs: Any) -> "Scored":
+        return Scored(*(array[runs] for array in self))
+
+    def or_else(self, other: "Scored | None") -> "Scored":
         """For each run, the better of the two."""
         if other is None:
             return self
         is_better = self.elbos > other.elbos
         pairs = zip(self, other, strict=True)
-        return _Scored(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
+        return Scored(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
 
 
-def _stops(path: Iterator[Any]) -> Iterator[tuple[int, Any]]:
+def scoring_noise(rng: np.random.Generator, dimension: int) -> np.ndarray:
+    return antithetic_noise(rng, _SCORING_DRAWS, dimension)
+
+
+def score_stop(evaluate: Evaluate, step: Climbed, noise: np.ndarray) -> Scored:
+    scales, best = np.sqrt(step.diagonal), None
+    for _ in range(_SCORING_ROUNDS):
+        elbos, next_scales = score_points(evaluate, step.position, scales, noise)
+        best, scales = Scored(step.position, scales, elbos).or_else(best), next_scales
+    assert best is not None
+    return best
+
+
+def stops(path: Iterator[Climbed]) -> Iterator[tuple[int, Climbed]]:
     """Ever rarer steps of a path, and its last, with their numbers."""
     next_stop = _FIRST_STOP
     for number, step in enumerate(path, 1):

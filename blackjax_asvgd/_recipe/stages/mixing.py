@@ -10,7 +10,7 @@ from blackjax_asvgd._checks import Mixing, Reference, Tally, diagnose, min_ess
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.hmc import Walk, Walkers, walkers_layout
-from blackjax_asvgd._recipe.stages.warm_up import WarmUp, gather
+from blackjax_asvgd._recipe.stages.warm_up import RunawayError, WarmUp, gather
 from blackjax_asvgd._recipe.tuning import retune
 from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
 
@@ -30,10 +30,11 @@ _MIN_GROWTH = 1.03  # less is not worth another look
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
 _STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
-# Budgets for the whole run. Precision is worth the first, and a verdict the second.
-_USUAL_BUDGET = Cost(gradients=260_000, sequential=4700)
+# Budgets for one mode. Precision is worth the first, and a verdict the second.
+_USUAL_BUDGET = Cost(gradients=245_000, sequential=4300)
 _MAX_SEQUENTIAL = 16_000
 _MIN_SEQUENTIAL_TO_GIVE_UP = 3000
+_MIN_SHARE_FOR_A_VERDICT = 0.005
 
 
 class Mixed(NamedTuple):
@@ -52,7 +53,7 @@ class Mixed(NamedTuple):
         return self.history.position.shape[1] * self.thinning
 
 
-def _layout(coordinates: Coordinates) -> Layout:
+def mixed_layout(coordinates: Coordinates) -> Layout:
     return Layout(
         Mixed,
         *("has_moved", "thinning", "moves_wanted", "sequential"),
@@ -70,16 +71,26 @@ class Mix(Stage[Mixed]):
     name = "sampling"
 
     def __init__(
-        self, job: Job, warm_up: WarmUp, goal: float, *, supplies_draws: bool
+        self,
+        job: Job,
+        warm_up: WarmUp,
+        goal: float,
+        share: float,
+        *,
+        supplies_draws: bool,
     ) -> None:
-        """``goal`` is the effective sample size to reach in every coordinate."""
-        self.layout = _layout(job.coordinates)
-        self._job, self._warm_up = job, warm_up
-        self._supplies_draws, num_walkers = supplies_draws, job.widths.walkers
-        num_draws = job.settings.num_draws if supplies_draws else 0
-        self._goal = max(goal, min_ess(num_walkers) * 1.25)
+        """``goal`` is the effective sample size to reach in every coordinate.
+
+        A mode with a small ``share`` of the mass gets less, and has smaller budgets.
+        """
+        self._job, self._warm_up, num_walkers = job, warm_up, job.widths.walkers
+        self._num_draws = supplies_draws * share * job.settings.num_draws
+        self._min_ess = min_ess(num_walkers, share)
+        self._needs_a_verdict = share > _MIN_SHARE_FOR_A_VERDICT
+        self._effort = self._min_ess / min_ess(num_walkers)
+        self._goal = max(self._effort * goal, self._min_ess * 1.25)
         self._min_moves = max(
-            _MIN_MOVES, math.ceil(_MOVES_PER_DRAW * num_draws / num_walkers)
+            _MIN_MOVES, math.ceil(_MOVES_PER_DRAW * self._num_draws / num_walkers)
         )
 
     def expected_gradients(self, run: Run) -> int:
@@ -100,12 +111,12 @@ class Mix(Stage[Mixed]):
         affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
         num_moves = min(state.moves_wanted - state.num_moves, affordable)
         pair = 2 * state.thinning  # so that the history can always be halved
-        walk = job.hmc.walk(rng, state.walkers, -(-num_moves // pair) * pair)
+        walk = job.walk(rng, state.walkers, -(-num_moves // pair) * pair)
         run = run.charge(*walk.cost)
         if not walk.history.is_bounded():
-            return job.diverged(run)
+            raise RunawayError
         state = self._extended(state, walk)
-        if self._supplies_draws:
+        if self._num_draws:
             run = replace(run, draws=gather(state.history, job.settings))
         if state.num_moves < state.moves_wanted:
             return self.go_on(run, state)
@@ -160,9 +171,9 @@ class Mix(Stage[Mixed]):
         if mixing.is_split.any():
             return 0
         growth = self._growth_for_precision(run, state, mixing)
-        if mixing.ess.min() < min_ess(num_walkers):
+        if mixing.ess.min() < self._min_ess and self._needs_a_verdict:
             # Walkers that never moved would count as one draw each.
-            needed = min_ess(num_walkers) / max(mixing.ess.min() - num_walkers / 2, 1)
+            needed = self._min_ess / max(mixing.ess.min() - num_walkers / 2, 1)
             affordable = 1 + (_MAX_SEQUENTIAL - run.cost.sequential) / state.sequential
             if needed > affordable and run.cost.sequential > _MIN_SEQUENTIAL_TO_GIVE_UP:
                 return 0
@@ -176,18 +187,17 @@ class Mix(Stage[Mixed]):
         job, columns = self._job, self._job.features.columns
         ess = np.minimum(mixing.ess_bulk, mixing.ess_tail / _TAIL_SHARE)
         growth = self._goal / ess[columns.coordinates].min()
-        if self._supplies_draws:
+        if self._num_draws:
             _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
-            moves = (
-                _MOVES_PER_PRECISE_DRAW * job.settings.num_draws / job.widths.walkers
-            )
+            moves = _MOVES_PER_PRECISE_DRAW * self._num_draws / job.widths.walkers
             growth = max(
                 growth,
-                sd_errors[columns.coordinates].max() / _MAX_SD_ERROR,
+                sd_errors[columns.coordinates].max() * self._effort / _MAX_SD_ERROR,
                 moves / state.num_moves,
             )
         left = min(
-            _USUAL_BUDGET.sequential - run.cost.sequential,
-            (_USUAL_BUDGET.gradients - run.cost.gradients) / job.widths.walkers,
+            self._effort * _USUAL_BUDGET.sequential - run.cost.sequential,
+            (self._effort * _USUAL_BUDGET.gradients - run.cost.gradients)
+            / job.widths.walkers,
         )
         return min(growth, 1 + left / state.sequential / _MARGIN)

@@ -1,24 +1,27 @@
 """ASVGD takes the Monte Carlo noise out of the gathered cloud's marginals."""
 
 import math
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.fine_flow import FineFlow
 from blackjax_asvgd._recipe.moves.sparing import SparingDensity
 from blackjax_asvgd._recipe.refitting import misfit, refit_whitening
-from blackjax_asvgd._recipe.stages.mixing import Mix
+from blackjax_asvgd._recipe.stages.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.whitening import whiten
-from blackjax_asvgd._run import Cloud, Run, Stage
+from blackjax_asvgd._run import Cloud, Cost, Run, Stage
 
 _MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
 # The residual must fall by a share within so many memories, or else so many steps.
 _MIN_PROGRESS, _PATIENCE, _MIN_PATIENCE = 0.15, 2.4, 4
-_MAX_GRADIENTS = 300_000  # in the whole run, unless the fewest steps need more
+# For a mode's walkers and polish together, unless the fewest steps need more.
+_MAX_GRADIENTS = 280_000
+_MIN_DRAWS = 24  # of a mode: about two for each of the kernel's features on a line
+_TOUCHING = 1e-3  # the share of a mode that lies in other territories
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
 # stop helping once the residual is this share of that.
 _SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
@@ -32,44 +35,65 @@ class _Candidate(NamedTuple):
 
 
 class Polish(Stage[None]):
-    """On some targets it adds a bias, so it ends on a cloud that shows none."""
+    """On some targets it adds a bias, so it ends on a cloud that shows none.
+
+    A round is one mode. The heaviest comes last, and only its steps are logged.
+    """
 
     name = "polish"
 
-    def __init__(self, job: Job, mix: Mix, flow: FineFlow) -> None:
-        self._job, self._mix, self._flow = job, mix, flow
+    def __init__(self, job: Job, weigh: Weigh, flow: FineFlow) -> None:
+        self._job, self._weigh, self._flow = job, weigh, flow
 
     def expected_gradients(self, run: Run) -> int:
         settings = self._job.settings
         return (settings.num_steps or _USUAL_STEPS) * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        job, mixed = self._job, self._mix.state(run)
-        assert run.draws is not None and mixed.reference is not None
-        gaps, form = mixed.reference.gaps(job.features(run.draws)), mixed.walkers.form
-        z = job.coordinates.from_model(run.draws.position, form)
-        cloud = job.density(z, form).reshape(-1)
+        modes = self._weigh.modes(run)
+        number = len(modes) - 1 - run.round
+        run = self._polished(rng, run, number, modes[number])
+        return self.go_on(run, None) if number else self.finish(run, None)
+
+    def _polished(
+        self, rng: np.random.Generator, run: Run, number: int, mode: Mode
+    ) -> Run:
+        job, mixed, rough = mode.job, mode.mixed, run.draws_in(number)
+        assert mixed.reference is not None
+        form, count = mixed.walkers.form, len(rough.position)
+        if count < min(_MIN_DRAWS, job.settings.num_draws):
+            return run
+        z = job.coordinates.from_model(rough.position, form)
+        is_as_written = is_same_form(form, job.coordinates.as_written)
+        if not is_as_written and job.log_share(z, form).mean() < -_TOUCHING:
+            return run  # see `Job.share_gradient`
+        gaps, cloud = (
+            mixed.reference.gaps(job.features(rough)),
+            job.local_density(z, form),
+        )
         whitening, cost = refit_whitening(job, rng, mixed.walkers, mixed.history, cloud)
-        run = run.charge(len(cloud.position), 1).charge(*cost)
+        cost = cost.plus(Cost(count, 1))
 
         density = SparingDensity(job, form, whitening, whiten(cloud, whitening))
-        run, candidates = self._descend(run, density)
-        for number, white, _ in candidates:
+        budget = _MAX_GRADIENTS - mode.cost.gradients - cost.gradients
+        run, candidates = self._descend(run.charge(*cost), number, density, budget)
+        for num_steps, white, _ in candidates:
             white = density.made_true(white)
             run, draws = run.charge(*density.take_cost()), density.to_draws(white)
             harm = mixed.reference.harm(gaps, job.features(draws))
             if white.is_bounded() and harm < 1:
-                polished = replace(run, draws=draws).report(polish_steps=number)
-                return self.finish(polished, None)
-        return self.finish(run, None)
+                run = run.with_draws_in(number, draws)
+                return run if number else run.report(polish_steps=num_steps)
+        return run
 
     def _descend(
-        self, run: Run, density: SparingDensity
+        self, run: Run, mode: int, density: SparingDensity, budget: int
     ) -> tuple[Run, list[_Candidate]]:
         """The steps, and the clouds to choose from, with the best first."""
         settings, start = self._job.settings, density.known
+        num_draws, limit = len(start.position), run.cost.gradients + budget
         floor = max(math.sqrt(misfit(start).max()), _MIN_FLOOR)
-        goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(settings.num_draws)
+        goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(num_draws)
         count, is_fixed = _MAX_STEPS, settings.num_steps is not None
         if settings.num_steps is not None:
             count = max(settings.num_steps - run.num_steps, 0)
@@ -82,7 +106,10 @@ class Polish(Stage[None]):
             run = run.charge(*density.take_cost())
             if not step.white.is_bounded():
                 break  # at a wall, where Stein's identity does not hold
-            run = self._job.log_step(run, density.to_draws(step.white), step.stats)
+            if mode == 0:
+                draws = run.with_draws_in(mode, density.to_draws(step.white)).draws
+                assert draws is not None
+                run = self._job.log_step(run, draws, step.stats)
             # A cloud that swings through the target shows a small residual only once.
             residual = math.sqrt(step.residual * last_residual)
             latest = _Candidate(number, step.white, residual)
@@ -91,7 +118,7 @@ class Polish(Stage[None]):
             if number == _FALLBACK_STEP:
                 fallbacks = [latest]
             last_residual, records = step.residual, [*records, best.residual]
-            is_spent = run.cost.gradients + 2 * settings.num_draws > _MAX_GRADIENTS
+            is_spent = run.cost.gradients + 2 * num_draws > limit
             is_done = best.residual < goal or _has_stalled(records, step.memory)
             if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
                 break

@@ -1,13 +1,16 @@
 """The first particles: from the search, from the user, or from an earlier run."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.search.hills import HILL, Hill
 from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.search.paths import (
     NoFiniteStartError,
@@ -18,7 +21,16 @@ from blackjax_asvgd._recipe.search.paths import (
     with_given_points,
 )
 from blackjax_asvgd._recipe.whitening import WHITENING, Whitening, rounded, whitening_of
-from blackjax_asvgd._run import CLOUD, Cloud, Cost, Draws, Layout, Run, Stage
+from blackjax_asvgd._run import (
+    CLOUD,
+    Cloud,
+    Cost,
+    Draws,
+    Layout,
+    ListLayout,
+    Run,
+    Stage,
+)
 
 _GRADIENTS_PER_PATH = 250  # typically
 _TIED_SHARE = 0.01  # of the particles, above which a coordinate counts as not spread
@@ -28,14 +40,17 @@ _SPREAD = 0.3  # of the fitted scatter
 class Started(NamedTuple):
     cloud: Cloud  # (chain, particle, ...)
     whitening: Whitening
-    optima: np.ndarray  # (any, d): where the search found mass
+    hills: Sequence[Hill]  # the first chain is on the first
+    num_steps: int  # of the climb
 
 
 class Start(Stage[Started]):
     """A narrow start yields only the walkers, and not a whole cloud."""
 
     name = "start"
-    layout = Layout(Started, "optima", cloud=CLOUD, whitening=WHITENING)
+    layout = Layout(
+        Started, "num_steps", cloud=CLOUD, whitening=WHITENING, hills=ListLayout(HILL)
+    )
 
     def __init__(self, job: Job, *, is_narrow: bool) -> None:
         self._job, self._is_narrow = job, is_narrow
@@ -45,14 +60,7 @@ class Start(Stage[Started]):
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job, target, settings = self._job, self._job.target, self._job.settings
-        num_gradients = 0
-
-        def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            nonlocal num_gradients
-            num_gradients += len(rows)
-            cloud = job.density(rows)
-            return cloud.logdensity, cloud.gradient
-
+        evaluate = job.open_tab()
         points, given = target.given_points, target.given_cloud
         if run.draws is not None:
             given = np.concatenate(run.draws.position)
@@ -61,7 +69,9 @@ class Start(Stage[Started]):
         if points is not None:
             seeds = with_given_points(seeds, points)
         try:
-            found = search(rng, evaluate, seeds, settings.num_chains)
+            found = search(
+                rng, evaluate, seeds, 1 if job.seeks_modes else settings.num_chains
+            )
             # Each has a stream of its own, so that recording changes no draws.
             narrow, wide = (
                 partial(self._scatter, r, evaluate, found, given) for r in rng.spawn(2)
@@ -79,17 +89,20 @@ class Start(Stage[Started]):
             raise ValueError(target.explain_failure(point)) from None
 
         run = run.charge(
-            num_gradients,
+            evaluate.cost.gradients,
             found.num_sequential + cost.sequential,
             found.num_redrawn + cost.nonfinite,
         )
-        run = replace(run, draws=Draws.of(cloud).filled(settings.num_particles))
+        draws = Draws.of(cloud).filled(settings.num_particles)
+        run = replace(run, draws=draws, modes=None, attributes={})
         if not cloud.is_bounded():
             return job.diverged(run)
         whitening = rounded(found.fits[0].gaussian, target.centre.dtype)
         if not self._is_narrow:
             whitening = whitening_of(cloud, target.centre.dtype)
-        return self.finish(run, Started(cloud, whitening, found.optima))
+        fits = found.fits[0], *found.others
+        hills = [Hill(fit.gaussian, fit.elbo, fit.gaussian.shift) for fit in fits]
+        return self.finish(run, Started(cloud, whitening, hills, found.num_steps))
 
     def _scatter(
         self,
@@ -102,12 +115,8 @@ class Start(Stage[Started]):
         """``count`` particles for each chain."""
         settings, dimension = self._job.settings, len(self._job.target.centre)
         noise = rng.normal(size=(settings.num_chains, count, dimension))
-        clouds = np.stack(
-            [
-                fit.gaussian.to_position(z)
-                for fit, z in zip(found.fits, noise, strict=True)
-            ]
-        )
+        pairs = zip(cycle(found.fits), noise)
+        clouds = np.stack([fit.gaussian.to_position(z) for fit, z in pairs])
         if given is not None:
             whole = np.resize(given, (len(noise), settings.num_particles, dimension))
             clouds = _spread(whole[:, evenly(settings.num_particles, count)], clouds)

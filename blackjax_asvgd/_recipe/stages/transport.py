@@ -43,7 +43,7 @@ class Transport(Stage[Underway[Memory]]):
         if self.has_begun(run):
             before, whitening, memory = self.state(run)
         else:
-            before, whitening, _ = self._start.state(run)
+            before, whitening, *_ = self._start.state(run)
             memory = self._mover.at_rest(before)
         count, num_steps = self._mover.steps_per_round, self._job.settings.num_steps
         if num_steps is not None:

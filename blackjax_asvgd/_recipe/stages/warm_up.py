@@ -1,14 +1,12 @@
 """HMC in ever longer windows. After each, the walkers' coordinates are fitted anew."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.moves.hmc import Walk, Walkers, walkers_layout
+from blackjax_asvgd._recipe.moves.hmc import Walk, Walkers
 from blackjax_asvgd._recipe.tuning import Memories, retune
 from blackjax_asvgd._run import Draws, Run, Settings, Stage
 
@@ -23,14 +21,17 @@ _FAR_BELOW, _FAR_BELOW_IN_SDS = 10.0, 4.0  # nats, and on top sds of the log den
 _MEDIAN_DEVIATION = 0.675  # of a standard normal
 
 
+class RunawayError(ArithmeticError):
+    """The walkers left every bound, as on an improper posterior."""
+
+
 class WarmUp(Stage[Walkers]):
+    """Its first state, the cold walkers, is handed to it."""
+
     name = "warm-up"
 
-    def __init__(self, job: Job, source: Stage[Any], *, supplies_draws: bool) -> None:
-        """The state of ``source`` has a ``cloud`` and a ``whitening``."""
-        self._job, self._source = job, source
-        self.layout = walkers_layout(job.coordinates)
-        self._supplies_draws = supplies_draws
+    def __init__(self, job: Job, *, supplies_draws: bool) -> None:
+        self._job, self._supplies_draws = job, supplies_draws
 
     def expected_gradients(self, run: Run) -> int:
         window = run.round if self.has_begun(run) else 0
@@ -42,12 +43,11 @@ class WarmUp(Stage[Walkers]):
         return steps * self._job.widths.walkers
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        job = self._job
-        walkers = self.state(run) if self.has_begun(run) else self._set_out(run)
-        walk = job.hmc.walk(rng, walkers, _WINDOWS[run.round], is_strict=run.round > 1)
+        job, walkers = self._job, self.state(run)
+        walk = job.walk(rng, walkers, _WINDOWS[run.round], is_strict=run.round > 1)
         run = run.charge(*walk.cost)
         if not walk.history.is_bounded():
-            return job.diverged(run)
+            raise RunawayError
         sources = _replacements(rng, walk, job.settings.num_chains)
         history = walk.history.take(sources)
         draws = job.coordinates.to_model(history, walkers.form)
@@ -67,13 +67,6 @@ class WarmUp(Stage[Walkers]):
         if is_warm or is_dear or run.round + 1 == len(_WINDOWS):
             return self.finish(run.charge(*cost), tuned)
         return self.go_on(run.charge(*cost), tuned)
-
-    def _set_out(self, run: Run) -> Walkers:
-        source, job = self._source.state(run), self._job
-        num_chains, num_particles = source.cloud.logdensity.shape
-        picks = evenly(num_particles, job.widths.walkers // num_chains)
-        cloud = source.cloud.take(np.s_[:, picks]).reshape(-1)
-        return Walkers(cloud, job.coordinates.as_written, source.whitening)
 
 
 def gather(history: Draws, settings: Settings) -> Draws:

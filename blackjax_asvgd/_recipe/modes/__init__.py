@@ -1,0 +1,1 @@
+"""Telling modes apart, weighing them, and sharing the draws among them."""

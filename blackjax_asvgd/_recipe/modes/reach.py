@@ -1,0 +1,69 @@
+"""Telling other modes from other parts of a mode that walkers have sampled.
+
+Along a funnel or a ring the search meets points that look like modes of their own.
+Walkers that set out from those soon join the rest.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.stages.mixing import Mixed
+from blackjax_asvgd._recipe.stages.warm_up import gather
+from blackjax_asvgd._run import Cost
+
+_MOVES, _MAX_WINDOWS = 16, 4
+_MAX_GRADIENTS = 400  # in a row, after which no other window begins
+# In white coordinates: a point is apart if it is this far from the walkers' centre,
+# and if in its direction none of their draws came this near to it.
+_FAR, _NEAR = 2.0, 1.0
+
+
+def out_of_reach(
+    rng: np.random.Generator, job: Job, modes: Sequence[Mixed], points: np.ndarray
+) -> tuple[np.ndarray, Cost]:
+    """The indices of the points from which exact MCMC leads to none of the modes."""
+    walkers, coordinates = modes[0].walkers, job.coordinates
+    regions = [_Region(job, mode) for mode in modes]
+
+    def is_apart(position: np.ndarray) -> np.ndarray:
+        return np.all([region.excludes(position) for region in regions], axis=0)
+
+    left = np.flatnonzero(is_apart(points))
+    if len(left) == 0:
+        return left, Cost()
+    origins = evenly(len(left), job.widths.walkers)
+    z = coordinates.from_model(points[left], walkers.form)
+    walkers = walkers._replace(cloud=job.density(z, walkers.form).take(origins), age=0)
+    cost = Cost(len(left), 1)
+    for _ in range(_MAX_WINDOWS):
+        walk = job.walk(rng, walkers, _MOVES, is_strict=False)
+        cost, walkers = cost.plus(walk.cost), walk.walkers
+        means = walk.history.position.mean(axis=1)
+        z = np.stack([means[origins == n].mean(axis=0) for n in range(len(left))])
+        stays_apart = is_apart(job.to_model(z, walkers.form))
+        if not stays_apart.any() or cost.sequential > _MAX_GRADIENTS:
+            break
+    return left[stays_apart], cost
+
+
+class _Region:
+    """Where the walkers of one mode have been."""
+
+    def __init__(self, job: Job, mode: Mixed) -> None:
+        self._coordinates, self._walkers = job.coordinates, mode.walkers
+        draws = gather(mode.history, job.settings)
+        self._rows = self._to_white(np.concatenate(draws.position))
+
+    def excludes(self, position: np.ndarray) -> np.ndarray:
+        centre = self._rows.mean(axis=0)
+        offsets = self._to_white(position) - centre
+        distances = np.linalg.norm(offsets, axis=1) + 1e-300
+        along = (self._rows - centre) @ offsets.T / distances
+        return (distances > _FAR) & (np.abs(along - distances).min(axis=0) > _NEAR)
+
+    def _to_white(self, position: np.ndarray) -> np.ndarray:
+        z = self._coordinates.from_model(position, self._walkers.form)
+        return self._walkers.whitening.to_white(z)

@@ -1,0 +1,97 @@
+"""A smooth partition of the space among modes.
+
+Mode k is sampled from p(x) r_k(x), where the r_k add up to 1. So the modes add up to
+the target whatever the r_k are, and modes that touch need no sharp border. Here r_k is
+the responsibility of mode k in a mixture of the modes' Gaussians. Outside all of
+those the nearest mode takes over, and not the widest, whose walkers cannot get there.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, log_softmax, softmax
+
+from blackjax_asvgd._recipe.whitening import Whitening
+
+_MAX_PLAIN_DIMENSION = 4
+_OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it
+_MAX_HANDICAP = 10.0  # nats, by which a mode's weight in the mixture is below the best
+
+
+class Territories:
+    """They look only along the directions that part the modes.
+
+    Along all others, the errors of the Gaussians would add up and drown the signal.
+    """
+
+    def __init__(self, gaussians: Sequence[Whitening], elbos: Sequence[float]) -> None:
+        self._origin, self._axes = gaussians[0].shift, _parting_axes(gaussians)
+        means = self._project(np.stack([g.shift for g in gaussians]))
+        roots = [
+            np.linalg.qr(gaussian.gradient_to_white(self._axes).T, mode="r")
+            for gaussian in gaussians
+        ]
+        whiteners = np.linalg.inv(roots)
+        self._centres = np.einsum("kr,krs->ks", means, whiteners)
+        self._side_by_side = np.hstack([*whiteners])
+        handicaps = np.maximum(np.subtract(elbos, max(elbos)), -_MAX_HANDICAP)
+        self._heights = handicaps + np.linalg.slogdet(whiteners)[1]
+        self._floor = self._heights.min() - chdtri(len(self._axes), _OUTSIDE) / 2
+        # Nearness in a metric that all share is linear in the position.
+        self._slopes = means @ self._side_by_side @ self._side_by_side.T / len(means)
+        self._intercepts = -np.sum(self._slopes * means, axis=1) / 2
+
+    def log_shares(self, position: np.ndarray) -> np.ndarray:
+        """log r, along a last axis of modes."""
+        _, own, nearness = self._claims(position)
+        return log_softmax(np.logaddexp(own, self._floor + nearness), axis=-1)
+
+    def gradient(self, position: np.ndarray, mode: int) -> np.ndarray:
+        """Of log r for one mode."""
+        white, own, nearness = self._claims(position)
+        scores = np.logaddexp(own, self._floor + nearness)
+        by_score = (np.arange(scores.shape[-1]) == mode) - softmax(scores, axis=-1)
+        by_own = by_score * np.exp(own - scores)
+        by_nearness = by_score - by_own
+        by_nearness -= np.exp(nearness) * by_nearness.sum(axis=-1, keepdims=True)
+        pulls = (by_own[..., None] * white).reshape(*position.shape[:-1], -1)
+        return (by_nearness @ self._slopes - pulls @ self._side_by_side.T) @ self._axes
+
+    def _claims(self, position: np.ndarray) -> tuple[np.ndarray, ...]:
+        """By mode: the white position, the mixture's term, and the log nearness."""
+        rows = self._project(position.reshape(-1, position.shape[-1]))
+        white = (rows @ self._side_by_side).reshape(len(rows), *self._centres.shape)
+        white -= self._centres
+        own = self._heights - np.einsum("nkr,nkr->nk", white, white) / 2
+        nearness = log_softmax(rows @ self._slopes.T + self._intercepts, axis=1)
+        parts = white, own, nearness
+        return tuple(p.reshape(*position.shape[:-1], *p.shape[1:]) for p in parts)
+
+    def _project(self, rows: np.ndarray) -> np.ndarray:
+        return (rows - self._origin) @ self._axes.T
+
+
+class Territory(NamedTuple):
+    among: Territories
+    mode: int
+
+    def log_share(self, position: np.ndarray) -> np.ndarray:
+        return self.among.log_shares(position)[..., self.mode]
+
+    def gradient(self, position: np.ndarray) -> np.ndarray:
+        return self.among.gradient(position, self.mode)
+
+
+def _parting_axes(gaussians: Sequence[Whitening]) -> np.ndarray:
+    """Rows: Fisher's directions from the first mode to each, in both their metrics."""
+    first, *others = gaussians
+    dimension = len(first.shift)
+    if dimension <= max(2 * len(others), _MAX_PLAIN_DIMENSION):
+        return np.diag(1 / first.scale)
+    directions = [
+        gaussian.gradient_to_position(gaussian.to_white(end.shift))
+        for other in others
+        for gaussian, end in ((first, other), (other, first))
+    ]
+    return np.linalg.qr((first.scale * directions).T)[0].T / first.scale

@@ -1,0 +1,119 @@
+"""The places where the search found mass. Each may be a mode, or a part of one."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._recipe.search.gaussians import diagonal_gaussian, fit_noise, refine
+from blackjax_asvgd._recipe.search.lbfgs import Climbed, Evaluate, climb
+from blackjax_asvgd._recipe.search.paths import Scored, has_valley
+from blackjax_asvgd._recipe.whitening import WHITENING, Whitening
+from blackjax_asvgd._run import Layout
+
+_NEIGHBOURS = 3  # hills that a new point must be parted from by a valley
+# In a hill's white coordinates, a peak's summit is this near to the centre. Climbs
+# that start with this sd around the summit end this near to it again.
+_NEAR_THE_CENTRE, _JITTER, _SAME_SUMMIT = 3.0, 0.3, 0.1
+_TRIALS, _MAX_STEPS = 5, 30
+# A fit whose log volume grew by this much more than its ELBO has spread over others.
+_BLUR = 0.5
+
+
+class Hill(NamedTuple):
+    gaussian: Whitening
+    elbo: float
+    summit: np.ndarray  # until it has been climbed, any point on it
+    # Its mass lies around a strict maximum. That of a ring or a funnel does not.
+    is_peak: bool = False
+    # What walkers have shown, if anything: that it is a mode, or a part of another.
+    is_mode: bool = False
+    is_part: bool = False
+
+
+HILL = Layout(
+    Hill, "elbo", "summit", "is_peak", "is_mode", "is_part", gaussian=WHITENING
+)
+
+
+def new_hills(
+    rng: np.random.Generator,
+    evaluate: Evaluate,
+    tops: np.ndarray,
+    scored: Scored,
+    limit: int,
+) -> list[Hill]:
+    """At most ``limit``, at the best points that valleys part from all the ``tops``."""
+    noise = fit_noise(rng, scored.points.shape[1])
+    hills: list[Hill] = []
+    for run in np.argsort(-scored.elbos, kind="stable"):
+        point, scale, elbo = scored.take(run)
+        if len(hills) == limit:
+            break
+        distances = np.linalg.norm((tops - point) / scale, axis=1)
+        if has_valley(evaluate, point, tops[np.argsort(distances)[:_NEIGHBOURS]]).all():
+            local = diagonal_gaussian(point, scale)
+            fit = refine(evaluate, local, noise)
+            growth = fit.gaussian.log_volume() - local.log_volume()
+            if growth > _BLUR and fit.elbo - elbo < growth - _BLUR:
+                hills.append(Hill(local, float(elbo), point))
+            else:
+                hills.append(Hill(fit.gaussian, fit.elbo, point))
+            tops = np.vstack([tops, point])
+    return hills
+
+
+def with_summits(
+    rng: np.random.Generator,
+    evaluate: Evaluate,
+    known: Sequence[Hill],
+    new: Sequence[Hill],
+) -> list[Hill]:
+    """All the hills. Each new one is climbed, and then again from beside its summit."""
+    if not new:
+        return [*known]
+    starts = np.stack([hill.gaussian.to_white(hill.summit)[None] for hill in new])
+    summits = _climb_in_white(evaluate, new, starts)
+    jitter = _JITTER * rng.normal(size=(len(new), _TRIALS, summits.shape[-1]))
+    misses = _climb_in_white(evaluate, new, summits + jitter) - summits
+    hills = [*known]
+    for hill, (white,), miss in zip(new, summits, misses, strict=True):
+        summit = hill.gaussian.to_position(white)
+        is_strict = np.median(np.linalg.norm(miss, axis=1)) < _SAME_SUMMIT
+        is_peak = bool(is_strict and np.linalg.norm(white) < _NEAR_THE_CENTRE)
+        is_twin = not hill.is_mode and any(
+            _is_summit_of(other, summit) for other in hills
+        )
+        hills.append(
+            hill._replace(
+                summit=summit,
+                is_peak=is_peak and not is_twin,
+                is_part=hill.is_part or is_twin,
+            )
+        )
+    return hills
+
+
+def _is_summit_of(hill: Hill, point: np.ndarray) -> bool:
+    own, other = hill.gaussian.to_white(np.stack([hill.summit, point]))
+    return hill.is_peak and bool(np.linalg.norm(own - other) < _JITTER)
+
+
+def _climb_in_white(
+    evaluate: Evaluate, hills: Sequence[Hill], starts: np.ndarray
+) -> np.ndarray:
+    """From and to hills x runs x d, each in its own hill's white coordinates."""
+    gaussians = [hill.gaussian for hill in hills]
+
+    def evaluate_white(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        positions = map(Whitening.to_position, gaussians, rows.reshape(starts.shape))
+        values, gradients = evaluate(np.concatenate([*positions]))
+        by_hill = gradients.reshape(starts.shape)
+        pulls = map(Whitening.gradient_to_white, gaussians, by_hill)
+        return values, np.concatenate([*pulls])
+
+    rows = np.concatenate(starts)
+    end: Climbed
+    *_, end = islice(climb(evaluate_white, rows, *evaluate_white(rows)), _MAX_STEPS)
+    return end.position.reshape(starts.shape)

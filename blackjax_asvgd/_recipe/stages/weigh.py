@@ -1,0 +1,103 @@
+"""The mass of each mode, for its share of the draws and for the evidence."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.bridge import MASS, Mass, measure_mass
+from blackjax_asvgd._recipe.modes.sharing import total_of, weights_of, with_shared_draws
+from blackjax_asvgd._recipe.stages.mixing import Mixed
+from blackjax_asvgd._recipe.stages.survey import Survey
+from blackjax_asvgd._run import Cost, Layout, ListLayout, Run, Stage
+
+# For all modes together: the standard error of the log mass, and gradients to reach it.
+_GOAL, _BUDGET = 0.01, 300_000
+_USUAL_GRADIENTS = 12_000  # for a mode
+
+
+class Weighed(NamedTuple):
+    masses: Sequence[
+        Mass
+    ]  # in the order of the visits; none if there is no call for it
+
+
+class Mode(NamedTuple):
+    """What the later stages need to know of one."""
+
+    job: Job  # within its territory
+    mixed: Mixed
+    cost: Cost  # of its walkers
+    weight: float
+    error: float  # of the weight
+
+
+class Weigh(Stage[Weighed]):
+    name = "weighing"
+    layout = Layout(Weighed, masses=ListLayout(MASS))
+
+    def __init__(self, job: Job, survey: Survey) -> None:
+        self._job, self._survey = job, survey
+
+    def expected_gradients(self, run: Run) -> int:
+        done = len(self.state(run).masses) if self.has_begun(run) else 0
+        return _USUAL_GRADIENTS * (self._num_to_weigh(run) - done)
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        job, surveyed = self._job, self._survey.state(run)
+        masses = self.state(run).masses if self.has_begun(run) else []
+        if len(masses) < self._num_to_weigh(run):
+            visit, within = (
+                surveyed.visits[len(masses)],
+                surveyed.jobs(job)[len(masses)],
+            )
+            assert visit.mixed is not None
+            share = surveyed.found.shares()[visit.hill] if within.territory else 1.0
+            goal, budget = _GOAL / math.sqrt(share + 1e-6), _BUDGET * math.sqrt(share)
+            mass, cost = measure_mass(rng, within, visit.mixed, goal, budget)
+            return self.go_on(run.charge(*cost), Weighed([*masses, mass]))
+
+        run = self.finish(run, Weighed(masses))
+        if job.settings.log_evidence:
+            total = self.log_evidence(run)
+            run = run.report(log_evidence=total.log, log_evidence_se=total.error)
+        return self._shared(rng, run) if len(masses) > 1 else run
+
+    def modes(self, run: Run) -> list[Mode]:
+        """Once it has finished. The heaviest is the first."""
+        surveyed, masses = self._survey.state(run), self.state(run).masses
+        rows = zip(
+            surveyed.jobs(self._job),
+            surveyed.visits,
+            *weights_of(masses or [Mass(0, 0)]),
+            strict=True,
+        )
+        modes = [Mode(j, v.mixed, v.cost, w, e) for j, v, w, e in rows if v.mixed]
+        return sorted(modes, key=lambda mode: -mode.weight)
+
+    def log_evidence(self, run: Run) -> Mass:
+        target, total = self._job.target, total_of(self.state(run).masses)
+        rounding = float(np.finfo(target.centre.dtype).eps) * abs(total.log)
+        log = total.log - target.auxiliary_log_mass
+        return Mass(log, math.hypot(total.error, rounding))
+
+    def _num_to_weigh(self, run: Run) -> int:
+        visits = self._survey.state(run).visits if self._survey.has_begun(run) else []
+        return len(visits) if len(visits) > 1 else int(self._job.settings.log_evidence)
+
+    def _shared(self, rng: np.random.Generator, run: Run) -> Run:
+        modes = self.modes(run)
+        histories = [mode.mixed.history for mode in modes]
+        weights = np.array([mode.weight for mode in modes])
+        run = with_shared_draws(rng, run, histories, weights, self._job.settings)
+        assert run.modes is not None
+        drawn = modes[: run.modes.max() + 1]
+        if len(drawn) == 1:
+            return run
+        return run.report(
+            num_modes=len(drawn),
+            mode_weights=[float(mode.weight) for mode in drawn],
+            mode_weights_se=[float(mode.error) for mode in drawn],
+        )

@@ -1,0 +1,135 @@
+"""The log evidence is right, says how precise it is, or is refused."""
+
+import jax.numpy as jnp
+import multimodal
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import posteriors
+import pytest
+import xarray as xr
+from helpers import (
+    POSTERIORDB,
+    needs_posteriordb,
+    sample,
+    sample_logdensity,
+    with_warning,
+)
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.infer.reparam import CircularReparam
+from scipy import stats
+
+from blackjax_asvgd._recipe.modes.bridge import bridge
+from blackjax_asvgd._recipe.stages import weigh
+
+
+def assert_evidence(idata, exact, tolerance=0.05):
+    attributes = idata.posterior.attrs
+    error = abs(attributes["log_evidence"] - exact)
+    assert error < min(tolerance, 4 * attributes["log_evidence_se"])
+
+
+@pytest.mark.parametrize("name", ["conjugate_regression", "centred_schools", "simplex"])
+def test_it_matches_the_exact_value(name):
+    case = multimodal.CASES[name](np.random.default_rng(0))
+    idata = sample(0, case.model, log_evidence=True, log_likelihood=False)
+    assert_evidence(idata, case.log_evidence)
+
+
+@needs_posteriordb
+def test_radon_slopes():
+    model, data, _ = posteriors.load("radon_slopes", POSTERIORDB)
+    idata = sample(0, model, (data,), log_evidence=True, log_likelihood=False)
+    assert_evidence(idata, multimodal.radon_slopes_evidence(data), 0.3)
+
+
+def test_the_centring_does_not_change_it():
+    def model():
+        tau = numpyro.sample("tau", dist.LogNormal(0, 0.3))
+        numpyro.sample("theta", dist.Normal(1, tau).expand([5]))
+
+    for reparameterize in (True, False):
+        idata = sample(0, model, log_evidence=True, reparameterize=reparameterize)
+        assert (idata.posterior.attrs["reparameterized"] != "none") == reparameterize
+        assert_evidence(idata, 0)
+
+
+def test_angles_missing_data_and_discrete_sites_count_as_in_the_model():
+    y, is_seen = np.array([0.5, 0.0, -1.0]), np.array([True, False, True])
+
+    @handlers.reparam(config={"angle": CircularReparam()})
+    def model():
+        numpyro.sample("angle", dist.VonMises(1.0, 4.0))
+        with numpyro.plate("row", 3):
+            numpyro.sample("y", dist.Normal(), obs=y, obs_mask=is_seen)
+        side = numpyro.sample("side", dist.Bernoulli(0.3))
+        numpyro.sample("w", dist.Normal(side), obs=1.0)
+
+    exact = stats.norm.logpdf(y[is_seen]).sum() + np.log(
+        stats.norm.pdf([1, 0]) @ [0.7, 0.3]
+    )
+    assert_evidence(sample(0, model, log_evidence=True, log_likelihood=False), exact)
+
+
+def skewed(x):
+    return jnp.sum(2 * x - jnp.exp(x)) + 7  # each term integrates to 1
+
+
+def test_asking_for_it_changes_no_draw():
+    idata = sample_logdensity(0, skewed, np.zeros(3), log_evidence=True)
+    assert_evidence(idata, 7)
+    plain = sample_logdensity(0, skewed, np.zeros(3))
+    xr.testing.assert_equal(idata["posterior"], plain["posterior"])
+
+
+def test_another_method_has_it_too():
+    options = {"method": "mala", "log_evidence": True}
+    assert_evidence(sample_logdensity(0, skewed, np.zeros(3), **options), 7)
+
+
+def test_a_poor_estimate_warns(monkeypatch):
+    def without_overlap(*_):
+        rng = np.random.default_rng(0)
+        mass = bridge(rng.normal(50, 10, (32, 32)), rng.normal(-50, 10, 1024))
+        return mass, weigh.Cost()
+
+    monkeypatch.setattr(weigh, "measure_mass", without_overlap)
+    _, warning = with_warning(
+        sample_logdensity, 0, skewed, np.zeros(3), log_evidence=True
+    )
+    assert "log evidence is unreliable" in warning and "az.loo" in warning
+
+
+def test_the_stated_error_allows_for_the_walkers_memory():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(200):
+        walkers = np.repeat(rng.normal(2, 1, (32, 4)), 8, axis=1)
+        mass = bridge(2 * walkers - 2, 2 * rng.normal(size=1024) - 2)
+        scores.append(mass.log / mass.error)
+    assert np.std(scores) == pytest.approx(1, abs=0.15)
+    assert abs(np.mean(scores)) < 0.25
+
+
+FLAT = dist.ImproperUniform(constraints.positive, (), ())
+
+
+@pytest.mark.parametrize(
+    ("prior", "handler"),
+    [
+        (FLAT, handlers.scale(scale=1.0)),
+        (FLAT.expand([2]).to_event(1), handlers.scale(scale=1.0)),
+        (dist.Normal().mask(False), handlers.scale(scale=1.0)),
+        (dist.Normal(), handlers.mask(mask=False)),
+        (dist.Normal(), handlers.scale(scale=0.5)),
+    ],
+)
+def test_an_improper_prior_is_refused_by_name(prior, handler):
+    def model():
+        good = numpyro.sample("good", dist.Normal())
+        with handler:
+            bad = numpyro.sample("bad", prior)
+        numpyro.sample("y", dist.Normal(good + bad), obs=1.0)
+
+    with pytest.raises(ValueError, match="proper priors, but that of 'bad' is"):
+        sample(0, model, log_evidence=True)
