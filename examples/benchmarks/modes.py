@@ -56,7 +56,12 @@ def nuts(seed, model):
 
 
 def prior_of(model):
-    return handlers.block(model, hide_fn=lambda site: site.get("is_observed", False))
+    """NumPyro adds Jacobians as factors named "_...", and those belong to the prior."""
+
+    def is_likelihood(site):
+        return site.get("is_observed", False) and not site["name"].startswith("_")
+
+    return handlers.block(model, hide_fn=is_likelihood)
 
 
 def smc(seed, model):
