@@ -1,20 +1,22 @@
 """The modules that earlier releases' pickles name, which have moved since."""
 
+import importlib
 import sys
 from types import ModuleType
 
-from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState
-from blackjax_asvgd._api import Report
-from blackjax_asvgd._recipe import Whitening
 
+def _alias(old: str, new: str, *classes: str) -> None:
+    def find(name: str) -> type:
+        if name not in classes:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"blackjax_asvgd.{new}"), name)
 
-def _alias(module: str, *classes: type) -> None:
-    alias = ModuleType(f"blackjax_asvgd.{module}")
-    vars(alias).update({cls.__name__: cls for cls in classes})
+    alias = ModuleType(f"blackjax_asvgd.{old}")
+    vars(alias)["__getattr__"] = find
     sys.modules[alias.__name__] = alias
 
 
 def register() -> None:
-    _alias("_step", ASVGDState, ASVGDInfo)
-    _alias("_compare", Report)
-    _alias("adaptation._whitening", Whitening)
+    _alias("_step", "_algorithm", "ASVGDState", "ASVGDInfo")
+    _alias("_compare", "_api", "Report")
+    _alias("adaptation._whitening", "_recipe", "Whitening")

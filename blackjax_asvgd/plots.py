@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -132,7 +131,7 @@ def plot_run(idata: Result, *, axes: Sequence[Axes] | None = None) -> list[Axes]
         n for n in (first, "step_size", "restarts", "acceptance_rate") if n in trace
     ]
     if axes is None:
-        axes = list(pyplot.subplots(len(names), sharex=True, layout="constrained")[1])
+        axes = list(_new_axes(len(names)))
     if len(axes) != len(names):
         raise ValueError(
             f"`axes` has {len(axes)} entries. Pass one for each of {names}."
@@ -146,8 +145,10 @@ def plot_run(idata: Result, *, axes: Sequence[Axes] | None = None) -> list[Axes]
     return list(axes)
 
 
-def _new_axes() -> Axes:
-    return pyplot.subplots(layout="constrained")[1]
+def _new_axes(count: int = 1) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(count, sharex=True, layout="constrained")[1]
 
 
 def _group(idata: Result, name: str, remedy: str) -> Any:

@@ -1,9 +1,13 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("Agg")
+# PyMC's own functions run in Python, which is quicker here than compiling them.
+os.environ["PYTENSOR_FLAGS"] = "mode=FAST_COMPILE,cxx="
 settings.register_profile(
     "seeded",
     derandomize=True,

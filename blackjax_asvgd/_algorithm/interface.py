@@ -1,11 +1,11 @@
 """ASVGD in the shape of a BlackJAX algorithm."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from blackjax import SamplingAlgorithm
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,13 +19,31 @@ from blackjax_asvgd._basics import (
     check_positive,
     check_scalar_logdensity,
     is_zero,
+    load_blackjax,
     map_blocks,
 )
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
 
 _Transition = tuple[ASVGDState, ASVGDInfo]
 _ADAPTIVE_GAUSSIAN = gaussian()
 _BOTH_RESTARTS = restart()
 _HEAVY_BALL = constant(0.9)
+
+
+def _taking_position(init: Callable[..., ASVGDState]) -> Callable[..., ASVGDState]:
+    """Let ``particles`` be passed by BlackJAX's keyword too."""
+
+    @functools.wraps(init)
+    def either(*args: Any, **kwargs: Any) -> ASVGDState:
+        if "position" not in kwargs:
+            return init(*args, **kwargs)
+        if args or "particles" in kwargs:
+            raise TypeError("`position` is another name for `particles`. Pass one.")
+        return init(kwargs.pop("position"), **kwargs)
+
+    return either
 
 
 class _ASVGD:
@@ -84,7 +102,7 @@ class _ASVGD:
         *,
         convection: Convection = True,
         batch_size: int | None = None,
-    ) -> SamplingAlgorithm:
+    ) -> "SamplingAlgorithm":
         check_positive("step_size", step_size, "0.1")
         transition = self.build_kernel(
             kernel,
@@ -94,6 +112,7 @@ class _ASVGD:
             batch_size=batch_size,
         )
 
+        @_taking_position
         def init_fn(particles: Any, rng_key: Array | None = None) -> ASVGDState:
             state = self.init(particles, logdensity_fn)
             check_invertible(as_kernel(kernel), regularization, state.particles)
@@ -102,14 +121,16 @@ class _ASVGD:
         def step_fn(rng_key: Array, state: ASVGDState) -> _Transition:
             return transition(rng_key, state, logdensity_fn, step_size)
 
-        return SamplingAlgorithm(init_fn, step_fn)
+        return load_blackjax().SamplingAlgorithm(init_fn, step_fn)
 
     @staticmethod
+    @_taking_position
     def init(
         particles: Any, logdensity_fn: Callable[[Any], Array] | None = None
     ) -> ASVGDState:
         """The state at rest, for any pytree with a leading particle axis.
 
+        ``particles`` may also be passed as ``position``, as in BlackJAX.
         ``logdensity_fn``, if given, is checked to return a scalar, but not evaluated.
         """
         particles = as_cloud(particles)
@@ -173,7 +194,7 @@ class _ASVGD:
         damping: Damping = _HEAVY_BALL,
         *,
         convection: Convection = True,
-    ) -> SamplingAlgorithm:
+    ) -> "SamplingAlgorithm":
         """ASVGD on minibatches, called like ``blackjax.sgld``.
 
         The step is ``step(rng_key, state, minibatch, step_size)``. The damping is
@@ -192,6 +213,7 @@ class _ASVGD:
             kernel, regularization, damping, convection=convection
         )
 
+        @_taking_position
         def init_fn(particles: Any, rng_key: Array | None = None) -> ASVGDState:
             return self.init(particles)
 
@@ -204,7 +226,7 @@ class _ASVGD:
             )
             return transition(rng_key, state, logdensity_fn, step_size)
 
-        return SamplingAlgorithm(init_fn, step_fn)
+        return load_blackjax().SamplingAlgorithm(init_fn, step_fn)
 
 
 def with_gradient(

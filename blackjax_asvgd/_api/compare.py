@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,7 +16,7 @@ from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._basics import find_name
 from blackjax_asvgd._checks import Summary, discrepancy, worst_errors
 from blackjax_asvgd._devices import own_context
-from blackjax_asvgd._frontends import ModelReader, Problem, from_logdensity
+from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
 from blackjax_asvgd._recipe import Density, Whitening, whiten, whitening_of
 from blackjax_asvgd._result import Result, pooled_draws
 from blackjax_asvgd._run import Run
@@ -62,7 +63,7 @@ class Report:
 @own_context()
 def compare(
     rng_key: Array | int,
-    model: Callable[..., Any],
+    model: Any,
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     methods: Sequence[str] = ("asvgd", "svgd", "mala", "nuts"),
@@ -107,18 +108,27 @@ def compare(
     per_method = _options_by_method(methods, step_sizes or {}, options)
     for chosen in per_method.values():
         read_settings(rng_key, chosen)
-    if initial_position is None:
-        reader = ModelReader(model, model_args, model_kwargs)
+    tabulate = partial(_tabulate, rng_key, per_method, reference)
+    if initial_position is not None:
+        return tabulate(
+            from_logdensity(
+                lambda x: model(x, *model_args, **(model_kwargs or {})),
+                initial_position,
+            )
+        )
+    with open_model(model, model_args, model_kwargs) as reader:
         sizes = read_settings(rng_key, options, reader.density)
-        problem = reader.problem(
-            sizes.num_chains * sizes.num_particles, None, sizes.reparameterize
-        )
-    else:
-        problem = from_logdensity(
-            lambda x: model(x, *model_args, **(model_kwargs or {})), initial_position
-        )
+        return tabulate(reader.problem(sizes.num_draws, None, sizes.reparameterize))
+
+
+def _tabulate(
+    rng_key: Array | int,
+    per_method: dict[str, Options],
+    reference: Any,
+    problem: Problem,
+) -> Report:
     for note in problem.notes:
-        warnings.warn(note, UserWarning, stacklevel=3)
+        warnings.warn(note, UserWarning, stacklevel=4)
     truth = None if reference is None else _read_reference(reference, problem)
 
     rows, results, curves, whitening = {}, {}, {}, None
@@ -135,7 +145,7 @@ def compare(
 
         results[method] = fit.result(run)
         for note in fit.notes:
-            warnings.warn(note, UserWarning, stacklevel=3)
+            warnings.warn(note, UserWarning, stacklevel=4)
         assert run.draws is not None
         with np.errstate(all="ignore"):  # a diverging method's paths overflow
             # One set of coordinates for all rows.

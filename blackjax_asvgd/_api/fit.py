@@ -1,9 +1,11 @@
 """One method on one problem, from checks to an ArviZ result."""
 
+import time
 from dataclasses import replace
 
 from blackjax_asvgd._api.memory import check_fits
 from blackjax_asvgd._api.options import Options
+from blackjax_asvgd._basics import load_arviz
 from blackjax_asvgd._checks import interrupted
 from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._recipe import Recipe
@@ -19,9 +21,10 @@ class Fit:
         if settings.log_evidence and problem.improper:
             raise ValueError(
                 f"`log_evidence=True` needs proper priors, but that of "
-                f"{', '.join(map(repr, problem.improper))} is flat, masked or scaled, "
-                "so the evidence would hold an arbitrary constant. Use a proper prior, "
-                "or compare the models with `az.loo`."
+                f"{', '.join(map(repr, problem.improper))} is flat or not normalised "
+                "(masked, scaled, or cut off by a transform), so the evidence would "
+                "hold an arbitrary constant. Use a proper prior, or compare the models "
+                "with `az.loo`."
             )
         labels = checked_labels(problem, options.get("dims"), options.get("coords"))
         self._checkpoint = self._saved = None
@@ -35,6 +38,8 @@ class Fit:
         self._groups = Groups(problem, labels, settings.num_particles)
         self.density = self._recipe.density
         self.notes: list[str] = []  # on what the result lacks
+        self._seconds = 0.0
+        load_arviz()  # while XLA compiles
 
     def wait_for_compiler(self) -> None:
         self._recipe.wait_for_compiler()
@@ -58,10 +63,13 @@ class Fit:
 
     def result(self, run: Run) -> Result:
         verdict = run.verdict or interrupted(run.num_steps)
-        result, self.notes = assemble(self._groups, run, verdict, self._settings)
+        result, self.notes = assemble(
+            self._groups, run, verdict, self._settings, self._seconds
+        )
         return result
 
     def _to_end(self, method: Method, run: Run, checkpoint: Checkpoint | None) -> Run:
-        return run_to_end(
-            method, run, self._settings.seed, self._progress_bar, checkpoint
-        )
+        seed, began = self._settings.seed, time.perf_counter()
+        run = run_to_end(method, run, seed, self._progress_bar, checkpoint)
+        self._seconds += time.perf_counter() - began
+        return run

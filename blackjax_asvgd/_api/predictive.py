@@ -10,13 +10,15 @@ from jax import Array
 
 from blackjax_asvgd._basics import check_count, seed_words
 from blackjax_asvgd._devices import own_context
-from blackjax_asvgd._frontends import simulate
+from blackjax_asvgd._frontends import is_built_on_pymc, simulate
 from blackjax_asvgd._result import (
     DRAW_DIMS,
     Result,
     build,
+    constant_dataset,
     fitted_from,
     groups_of,
+    inherited_labels,
     pooled_draws,
     predictive_group,
 )
@@ -46,18 +48,18 @@ def add_prior_predictive(
     num_draws
         The number of draws, in one chain.
     """
+    _refuse_pymc(model, "prior")
     check_count("num_draws", num_draws)
     groups = {} if idata is None else groups_of(idata)
     rng = np.random.default_rng(seed_words(rng_key))
     simulation = simulate(
         rng, model, model_args, model_kwargs, fitted_from(groups, {}), num_draws
     )
-    dataset = partial(
-        predictive_group, simulation, (1, num_draws), groups, dims, coords
-    )
+    labels = inherited_labels(simulation, groups, dims or {}, coords or {})
+    dataset = partial(predictive_group, simulation, (1, num_draws), labels)
     prior = dataset(simulation.values.keys() - simulation.observed)
     predictive = dataset(simulation.observed)
-    return build({**groups, "prior": prior, "prior_predictive": predictive})
+    return build({**groups, "prior": prior, "prior_predictive": predictive}, idata)
 
 
 @own_context()
@@ -68,10 +70,11 @@ def add_posterior_predictive(
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     *,
+    predictions: bool = False,
     dims: Mapping[str, Sequence[str]] | None = None,
     coords: Mapping[str, Any] | None = None,
 ) -> Result:
-    """A copy of ``idata`` with the group ``posterior_predictive``.
+    """A copy of ``idata`` with the group ``posterior_predictive`` or ``predictions``.
 
     Only latent sites are taken from the posterior. Deterministic sites are computed
     again from these arguments, which may hold new data of another length.
@@ -82,8 +85,12 @@ def add_posterior_predictive(
         As for :func:`sample`. Every observed site gets a replicate. Later sites see
         the data that it was passed, or the replicate if that is None.
     idata
-        A result of :func:`sample`. An earlier predictive group is replaced.
+        A result of :func:`sample`. An earlier group of that name is replaced.
+    predictions
+        True is for new data. It writes to ``predictions``, with the arguments in
+        ``predictions_constant_data``. The rows have no labels but those in ``coords``.
     """
+    _refuse_pymc(model, "posterior")
     groups = groups_of(idata)
     posterior = groups["posterior"]
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -94,8 +101,23 @@ def add_posterior_predictive(
     )
     for note in simulation.notes:
         warnings.warn(note, UserWarning, stacklevel=3)
-    data = predictive_group(
-        simulation, shape, groups, dims, coords, simulation.values.keys()
+    labels = inherited_labels(
+        simulation, groups, dims or {}, coords or {}, has_new_rows=predictions
     )
-    labels = {dim: posterior[dim] for dim in DRAW_DIMS if dim in data.dims}
-    return build({**groups, "posterior_predictive": data.assign_coords(labels)})
+    data = predictive_group(simulation, shape, labels, simulation.values.keys())
+    data = data.assign_coords({d: posterior[d] for d in DRAW_DIMS if d in data.dims})
+    if predictions:
+        constants = constant_dataset(simulation.constants, labels)
+        groups |= {"predictions": data, "predictions_constant_data": constants}
+    else:
+        groups["posterior_predictive"] = data
+    return build(groups, idata)
+
+
+def _refuse_pymc(model: Any, kind: str) -> None:
+    if is_built_on_pymc(model):
+        raise TypeError(
+            f"`add_{kind}_predictive` is for NumPyro models. Use PyMC's own "
+            f"`pm.sample_{kind}_predictive`, or the Bambi model's own `predict` or "
+            "`prior_predictive`."
+        )

@@ -1,4 +1,4 @@
-"""The one call, for a NumPyro model or a plain log density."""
+"""The one call, for a model or a plain log density."""
 
 import sys
 import warnings
@@ -13,7 +13,7 @@ from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._checks import ConvergenceWarning
 from blackjax_asvgd._devices import own_context
-from blackjax_asvgd._frontends import ModelReader, Problem, from_logdensity
+from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
 from blackjax_asvgd._result import Result
 from blackjax_asvgd._run import Settings
 
@@ -21,7 +21,7 @@ from blackjax_asvgd._run import Settings
 @own_context()
 def sample(
     rng_key: Array | int,
-    model: Callable[..., Any],
+    model: Any,
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     *,
@@ -30,7 +30,7 @@ def sample(
     log_likelihood: bool | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Sample a NumPyro model's posterior, with no tuning.
+    """Sample a NumPyro, PyMC or Bambi model's posterior, with no tuning.
 
     It finds a start, and a few walkers mix by exact HMC in coordinates that are fitted
     to the posterior. ASVGD then polishes a cloud that is gathered from their history.
@@ -42,8 +42,8 @@ def sample(
     rng_key
         A JAX key or an integer. The same key gives the same result.
     model, model_args, model_kwargs
-        The model and its arguments. A ``plate`` with ``subsample_size`` gets a fresh
-        batch at each step.
+        A NumPyro model and its arguments, or a ``pymc.Model`` or ``bambi.Model``
+        alone. A ``plate`` with ``subsample_size`` gets a fresh batch at each step.
     init_strategy
         One of NumPyro's, such as ``init_to_median``. The search starts from its values.
     initial_values
@@ -109,14 +109,14 @@ def sample(
     """
     # Bad options are refused before the model is so much as traced.
     rng = np.random.default_rng(read_settings(rng_key, options).seed)
-    reader = ModelReader(model, model_args, model_kwargs)
-    points, cloud = reader.starts(rng, init_strategy, initial_values)
-    settings = read_settings(rng_key, options, reader.density, cloud)
-    problem = reader.problem(
-        settings.num_draws, log_likelihood, settings.reparameterize
-    )
-    target = replace(problem.target, given_points=points, given_cloud=cloud)
-    return _fit_and_warn(replace(problem, target=target), settings, options)
+    with open_model(model, model_args, model_kwargs) as reader:
+        points, cloud = reader.starts(rng, init_strategy, initial_values)
+        settings = read_settings(rng_key, options, reader.density, cloud)
+        problem = reader.problem(
+            settings.num_draws, log_likelihood, settings.reparameterize
+        )
+        target = replace(problem.target, given_points=points, given_cloud=cloud)
+        return _fit_and_warn(replace(problem, target=target), settings, options)
 
 
 @own_context()

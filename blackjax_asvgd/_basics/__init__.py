@@ -2,6 +2,7 @@
 
 from blackjax_asvgd._basics.blocks import evenly, map_blocks
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
+from blackjax_asvgd._basics.libraries import load_arviz, load_blackjax, repair_numpyro
 from blackjax_asvgd._basics.names import dotted, find_name
 from blackjax_asvgd._basics.pytrees import as_cloud, flatten, unraveller
 from blackjax_asvgd._basics.validation import (
@@ -27,7 +28,10 @@ __all__ = [
     "is_real_number",
     "is_traced",
     "is_zero",
+    "load_arviz",
+    "load_blackjax",
     "map_blocks",
+    "repair_numpyro",
     "seed_words",
     "unraveller",
     "wrap_keys",

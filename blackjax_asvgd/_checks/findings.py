@@ -26,7 +26,7 @@ _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 
 _REPARAMETERISE = (
     "Reparameterise: straighten a curved ridge, or open a funnel with a non-centred "
-    "form (`numpyro.infer.reparam.LocScaleReparam`)."
+    "form (in NumPyro, `infer.reparam.LocScaleReparam`)."
 )
 
 

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-import arviz
 import numpy as np
+
+from blackjax_asvgd._basics import load_arviz
 
 # ArviZ would take seconds for thousands of features, so cheap scores pick suspects.
 _SUSPECTS = 3  # by each of the scores
@@ -31,6 +32,7 @@ class Mixing(NamedTuple):
 
 def diagnose(history: np.ndarray, has_moved: np.ndarray) -> Mixing:
     """For walkers x moves x features, and whether each of those moves was accepted."""
+    arviz = load_arviz()
     best = Mixing(np.inf, np.inf, 1.0, False, 1.0)  # type: ignore[arg-type]
     mixing = Mixing(*(np.full(history.shape[-1], value) for value in best))
     for feature in _suspects(history):

@@ -18,6 +18,10 @@ class Problem:
     target: Target
     axis_names: AxisNames
     observed: dict[str, np.ndarray] = field(default_factory=dict)
+    constants: dict[str, np.ndarray] = field(default_factory=dict)  # the other data
+    # The model's own, under those that the user passes.
+    dims: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Any] = field(default_factory=dict)
     # For sites with masked entries: which were observed. `observed` has only those.
     unmasked: dict[str, np.ndarray] = field(default_factory=dict)
     # For latent sites with entries that mean nothing: which. The result has NaN there.

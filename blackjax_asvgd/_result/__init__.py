@@ -9,7 +9,12 @@ from blackjax_asvgd._result.containers import (
     pooled_draws,
 )
 from blackjax_asvgd._result.groups import Groups, checked_labels
-from blackjax_asvgd._result.predictions import fitted_from, predictive_group
+from blackjax_asvgd._result.labels import constant_dataset
+from blackjax_asvgd._result.predictions import (
+    fitted_from,
+    inherited_labels,
+    predictive_group,
+)
 
 __all__ = [
     "DRAW_DIMS",
@@ -18,8 +23,10 @@ __all__ = [
     "assemble",
     "build",
     "checked_labels",
+    "constant_dataset",
     "fitted_from",
     "groups_of",
+    "inherited_labels",
     "pooled_draws",
     "predictive_group",
 ]

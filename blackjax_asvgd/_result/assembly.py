@@ -16,7 +16,7 @@ _DISCRETE_STREAM = 2**31
 
 
 def assemble(
-    make: Groups, run: Run, verdict: Verdict, settings: Settings
+    make: Groups, run: Run, verdict: Verdict, settings: Settings, seconds: float
 ) -> tuple[Result, list[str]]:
     """The result, and notes on what it lacks."""
     assert run.draws is not None
@@ -42,9 +42,13 @@ def assemble(
     groups["sample_stats"] = make.sample_stats(position, run.draws.logdensity)
     if run.modes is not None and run.modes.any():
         groups["sample_stats"]["mode"] = DRAW_DIMS, run.modes
+    for name in ("posterior", "sample_stats"):  # PyMC has it in both
+        groups[name].attrs["sampling_time"] = seconds
     groups["trace"] = _trace(run)
     with optional("The group `observed_data`"):
         groups["observed_data"] = make.observed_data()
+    with optional("The group `constant_data`"):
+        groups["constant_data"] = make.constant_data()
     if verdict.has_posterior:
         with optional("The group `log_likelihood`"):
             groups["log_likelihood"] = make.log_likelihood(position)

@@ -1,23 +1,32 @@
-"""The one place that knows ArviZ: results in its own type, on 0.23 and on 1.x."""
+"""Results in ArviZ's own type, on 0.23 and on 1.x."""
 
+import functools
 from collections.abc import Mapping
+from importlib import metadata
 from typing import Any
 
-import arviz
 import numpy as np
 import xarray as xr
+
+from blackjax_asvgd._basics import load_arviz
 
 # `arviz.InferenceData` on ArviZ 0.23, `xarray.DataTree` on 1.x.
 Result = Any
 DRAW_DIMS = ("chain", "draw")
-HAS_DATA_TREES = not arviz.__version__.startswith("0.")
 
 
-def build(groups: Mapping[str, xr.Dataset]) -> Result:
+@functools.cache
+def has_data_trees() -> bool:
+    return not metadata.version("arviz").startswith("0.")
+
+
+def build(groups: Mapping[str, xr.Dataset], like: Result = None) -> Result:
+    """A result of the groups that are not empty, with the attributes of ``like``."""
     filled: Any = {name: group for name, group in groups.items() if group.data_vars}
-    if not HAS_DATA_TREES:
-        return arviz.InferenceData(**filled)
-    return xr.DataTree.from_dict(filled)
+    attrs = {} if like is None else dict(like.attrs)
+    if not has_data_trees():
+        return load_arviz().InferenceData(attrs=attrs, **filled)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **filled})
 
 
 def groups_of(result: Result) -> dict[str, xr.Dataset]:

@@ -11,7 +11,7 @@ import xarray as xr
 from blackjax_asvgd._basics import draw_keys, example_keys
 from blackjax_asvgd._devices import Batched, Program
 from blackjax_asvgd._frontends import Problem
-from blackjax_asvgd._result.labels import Labels, Selection
+from blackjax_asvgd._result.labels import Labels, Selection, constant_dataset
 
 
 def checked_labels(
@@ -19,7 +19,11 @@ def checked_labels(
     dims: Mapping[str, Sequence[str]] | None,
     coords: Mapping[str, Any] | None,
 ) -> Labels:
-    labels = Labels(problem.axis_names, dims or {}, coords or {})
+    labels = Labels(
+        problem.axis_names,
+        {**problem.dims, **(dims or {})},
+        {**problem.coords, **(coords or {})},
+    )
     shapes = {name: value.shape for name, value in problem.observed.items()}
     for name, mask in problem.unmasked.items():
         shapes[name] = mask.shape + shapes[name][1:]
@@ -83,6 +87,9 @@ class Groups:
     def observed_data(self) -> xr.Dataset:
         return self._labels.dataset(self._problem.observed, (), self._selections)
 
+    def constant_data(self) -> xr.Dataset:
+        return constant_dataset(self._problem.constants, self._labels)
+
     def log_likelihood(self, position: np.ndarray) -> xr.Dataset:
         if self._pointwise is None:
             return xr.Dataset()
@@ -96,7 +103,9 @@ class Groups:
         paths = self._blanked(self.continuous_sites(np.stack(positions, axis=1)))
         steps = {"iteration": every * np.arange(len(positions))}
         labels = replace(self._labels, coords={**self._labels.coords, **steps})
-        latent = {name: paths[name] for name in self._problem.target.sites}
+        latent = {
+            name: paths[name] for name in self._problem.target.sites if name in paths
+        }
         return labels.dataset(latent, ("chain", "iteration", "draw"))
 
     def _blanked(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from blackjax_asvgd._basics import dotted, find_name
 from blackjax_asvgd._frontends import AxisNames
-from blackjax_asvgd._result.containers import DRAW_DIMS, HAS_DATA_TREES
+from blackjax_asvgd._result.containers import DRAW_DIMS, has_data_trees
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Labels:
     with_dots: bool = False  # in place of "/", even where ArviZ would take that
 
     def stored(self, name: str) -> str:
-        return dotted(name) if self.with_dots or HAS_DATA_TREES else name
+        return dotted(name) if self.with_dots or has_data_trees() else name
 
     def dims_of(self, name: str) -> list[str]:
         plates = self.axis_names.get(name, [])
@@ -100,6 +100,16 @@ class Labels:
                 for dim, size in data.sizes.items()
             }
         )
+
+
+def constant_dataset(values: Mapping[str, np.ndarray], labels: Labels) -> xr.Dataset:
+    """A constant may share its name with a site, whose ``dims`` are not for it."""
+    axis_names: AxisNames = {}
+    for name, value in values.items():
+        given = [] if name in labels.axis_names else labels.dims.get(name, [])
+        given = [given] if isinstance(given, str) else given
+        axis_names[name] = [*given] if len(given) == value.ndim else [None] * value.ndim
+    return Labels(axis_names, {}, labels.coords, with_dots=True).dataset(values, ())
 
 
 class Selection(NamedTuple):

@@ -1,13 +1,14 @@
 """The groups of a result that come from simulating the model."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from blackjax_asvgd._basics import find_name
-from blackjax_asvgd._frontends import AxisNames, Fitted, Simulation
+from blackjax_asvgd._basics import dotted, find_name
+from blackjax_asvgd._frontends import Fitted, Simulation
 from blackjax_asvgd._result.containers import DRAW_DIMS
 from blackjax_asvgd._result.labels import Labels, Selection
 
@@ -28,16 +29,13 @@ def fitted_from(groups: dict[str, xr.Dataset], draws: dict[str, np.ndarray]) -> 
 def predictive_group(
     simulation: Simulation,
     shape: tuple[int, int],
-    groups: dict[str, xr.Dataset],
-    dims: Mapping[str, Sequence[str]] | None,
-    coords: Mapping[str, Any] | None,
+    labels: Labels,
     names: Collection[str],
 ) -> xr.Dataset:
     """The sites ``names``. One that is masked as in the fit is split likewise."""
     values = {name: simulation.values[name] for name in names}
-    shapes = {name: value.shape[1:] for name, value in values.items()}
-    labels = _labels(simulation.axis_names, shapes, groups, dims or {}, coords or {})
-    labels.check(shapes)
+    labels = replace(labels, axis_names=dict(labels.axis_names))
+    labels.check({name: value.shape[1:] for name, value in values.items()})
     selections = {}
     for name in simulation.masks.keys() & names:
         mask, rest = simulation.masks[name], f"{name}_masked"
@@ -49,19 +47,21 @@ def predictive_group(
     return labels.dataset(values, selections=selections)
 
 
-def _labels(
-    axis_names: AxisNames,
-    shapes: dict[str, tuple[int, ...]],
+def inherited_labels(
+    simulation: Simulation,
     groups: dict[str, xr.Dataset],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any],
+    *,
+    has_new_rows: bool = False,
 ) -> Labels:
-    """Dimensions keep the fit's names, and its labels if the length is the same."""
-    variables = {
-        str(name): variable
-        for group in ("posterior", "observed_data")
-        for name, variable in groups.get(group, {}).items()
-    }
+    """Dimensions keep the fit's names, and its labels if they count the same things."""
+    shapes = {name: value.shape[1:] for name, value in simulation.values.items()}
+    shapes = {n: value.shape for n, value in simulation.constants.items()} | shapes
+    variables = dict(_variables(groups))
+    # The entries of a site that comes from the posterior are the fit's, in any data.
+    given = (variables[find_name(name, variables)] for name in simulation.given)
+    fixed = {dim for variable in given for dim in variable.dims}
     old_dims, old_coords = {}, {}
     for old_name, variable in variables.items():
         name = find_name(old_name, shapes)
@@ -70,11 +70,33 @@ def _labels(
         if name in shapes and len(own) == len(shapes[name]) and is_whole:
             old_dims[name] = own
             for dim, size in zip(own, shapes[name], strict=True):
-                if variable.sizes[dim] == size:
+                if variable.sizes[dim] == size and (
+                    dim in fixed
+                    or not (has_new_rows or _has_changed(simulation, groups, size))
+                ):
                     old_coords[dim] = variable[dim].values
     return Labels(
-        dict(axis_names),
+        simulation.axis_names,
         old_dims | {find_name(name, shapes): own for name, own in dims.items()},
         old_coords | {find_name(dim, old_coords): own for dim, own in coords.items()},
-        with_dots=any(find_name(name, variables) != name for name in shapes),
+        with_dots=any(find_name(n, variables) != n for n in simulation.values),
     )
+
+
+def _variables(groups: dict[str, xr.Dataset]) -> Iterator[tuple[str, xr.DataArray]]:
+    for group in ("constant_data", "posterior", "observed_data"):
+        for name, variable in groups.get(group, xr.Dataset()).items():
+            yield str(name), variable
+
+
+def _has_changed(
+    simulation: Simulation, groups: dict[str, xr.Dataset], length: int
+) -> bool:
+    """Whether the data along axes of this length is other than the fit's."""
+    old = groups.get("constant_data", xr.Dataset())
+    matches = [
+        np.array_equal(value, old[dotted(name)], equal_nan=True)
+        for name, value in simulation.constants.items()
+        if length in value.shape and dotted(name) in old
+    ]
+    return not all(matches) if matches else simulation.has_other_observations

@@ -1,6 +1,6 @@
 """What the run loop is given: a density on flat vectors, and the user's settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +25,12 @@ class Placed(NamedTuple):
     position: Any
     loc: Any
     log_scale: Any
+
+    @classmethod
+    def joined(cls, parts: Iterable[Sequence[Array]], dtype: Any) -> "Placed":
+        """From the three vectors of each site."""
+        columns = zip(*parts, strict=True)
+        return cls(*(jax.numpy.concatenate(part, dtype=dtype) for part in columns))
 
 
 class Hierarchy(NamedTuple):

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import special, stats
 
-from blackjax_asvgd._frontends.numpyro import reader
+from blackjax_asvgd._frontends import room
 
 SUPPORTS = {
     "half_normal": lambda: dist.HalfNormal(2.0),
@@ -255,7 +255,7 @@ def test_a_large_log_likelihood_can_be_forced(monkeypatch):
     def model(y):
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)
 
-    monkeypatch.setattr(reader, "MAX_GROUP_BYTES", 1)
+    monkeypatch.setattr(room, "MAX_GROUP_BYTES", 1)
     y = np.linspace(0, 1, 20_000)
     idata = sample(0, model, (y,), log_likelihood=True, num_particles=100)
     expected = stats.norm.logpdf(y[-1], idata.posterior.mu)

@@ -32,7 +32,10 @@ def read_model(
 ) -> _Read:
     """``read(bound model)``, where ``read`` traces the model."""
     if not callable(model):
-        raise TypeError(f"`model` is {model!r}. Pass the NumPyro model's function.")
+        raise TypeError(
+            f"`model` is {model!r}. Pass the NumPyro model's function, or a "
+            "`pymc.Model` or `bambi.Model`."
+        )
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"`model_args` is a {type(args).__name__}, but it must be a tuple. Pass "

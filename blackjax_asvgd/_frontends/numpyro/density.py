@@ -1,8 +1,5 @@
 """A model as functions of one flat, unconstrained vector."""
 
-import math
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,52 +12,20 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import enumeration, messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
 from blackjax_asvgd._frontends.numpyro.messages import FullData, Site
-from blackjax_asvgd._frontends.numpyro.sites import GENERIC_VALUE, Sites
-
-# An unwrapped angle's density repeats for ever, so it has no posterior. It is sampled
-# as the direction of a point in the plane, whose log radius is normal with this sd:
-# wide enough for a soft ring, and narrow enough to keep away from the origin.
-_LOG_RADIUS_SD = 0.25
+from blackjax_asvgd._frontends.numpyro.sites import Sites
+from blackjax_asvgd._frontends.start_values import no_finite_start
+from blackjax_asvgd._frontends.vector import Vector
 
 
-class FlatModel:
-    """The vector holds each latent site's free entries; for angles, all x and all y."""
-
+class FlatModel(Vector):
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
         self._model = _FixedKey(handlers.substitute(sites.model, data=sites.constants))
         self.full_model = FullData(self._model)
-        self._free = {
-            name: np.flatnonzero(~sites.placeholders(name, shape))
-            for name, shape in sites.latent.items()
+        is_free = {
+            n: ~sites.placeholders(n, shape) for n, shape in sites.latent.items()
         }
-        self.labels: list[str] = []
-        self.spans = {}
-        for name, free in self._free.items():
-            size = len(free) * (2 if name in sites.angles else 1)
-            self.spans[name] = slice(len(self.labels), len(self.labels) + size)
-            self.labels += [name] * size
-
-    def unravel(self, row: Array) -> dict[str, Array]:
-        values = {}
-        for name, shape in self.sites.latent.items():
-            part, size = row[self.spans[name]], math.prod(shape)
-            if name in self.sites.angles:
-                x, y = jnp.split(part, 2)
-                part = jnp.arctan2(y, x)
-            if len(part) < size:
-                filled = jnp.full(size, GENERIC_VALUE, row.dtype)
-                part = filled.at[self._free[name]].set(part)
-            values[name] = part.reshape(shape)
-        return values
-
-    def ravel(self, values: dict[str, Array]) -> Array:
-        parts = []
-        for name, free in self._free.items():
-            part = jnp.ravel(values[name])[free]
-            is_angle = name in self.sites.angles
-            parts += [jnp.cos(part), jnp.sin(part)] if is_angle else [part]
-        return jnp.concatenate(parts)
+        super().__init__(is_free, sites.angles)
 
     def logdensity(self, row: Array, batch: dict[str, Array] | None = None) -> Array:
         """On all the data, or on the rows that ``batch`` gives for each plate."""
@@ -73,20 +38,6 @@ class FlatModel:
         with messages.without_support_warnings():
             energy = potential_energy(model, (), {}, self.unravel(row), enum=enum)
         return self.radial_logdensity(row) - energy
-
-    def radial_logdensity(self, rows: Any) -> Any:
-        """What the angles' radii add to the model's log density, in NumPy or in JAX."""
-        xp, total = rows.__array_namespace__(), 0.0
-        for name in sorted(self.sites.angles):
-            x, y = xp.split(rows[..., self.spans[name]], 2, axis=-1)
-            log_radius = xp.log(x**2 + y**2) / 2
-            total -= xp.sum((log_radius / _LOG_RADIUS_SD) ** 2 / 2 + 2 * log_radius, -1)
-        return total
-
-    def radial_log_mass(self) -> float:
-        """The log of the integral of that density over the radii."""
-        count = sum(len(self._free[name]) for name in self.sites.angles)
-        return count * math.log(math.sqrt(2 * math.pi) * _LOG_RADIUS_SD)
 
     def trace(self, row: Array) -> dict[str, Site]:
         """Every site, in the constrained space. Discrete latents are prior draws."""
@@ -117,15 +68,7 @@ class FlatModel:
                     f"{indices[0].tolist()}. Drop those rows, or mask them with "
                     "`numpyro.handlers.mask`."
                 )
-        names = [repr(name) for name, bad in found.items() if bad.any()]
-        culprit = "The gradient of the log density"
-        if names:
-            culprit = f"The log density of {', '.join(names)}"
-        return (
-            f"{culprit} is NaN or infinite at every start tried. Check the data and "
-            "the predictors for NaN and for values outside a site's support, or pass "
-            "`initial_values` at which the model is finite."
-        )
+        return no_finite_start([name for name, bad in found.items() if bad.any()])
 
 
 class _FixedKey(Messenger):

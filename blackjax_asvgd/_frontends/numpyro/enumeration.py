@@ -15,8 +15,9 @@ from numpyro.primitives import Messenger
 from blackjax_asvgd._basics import wrap_keys
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import messages
-from blackjax_asvgd._frontends.numpyro.messages import Shape, Site, is_observation
+from blackjax_asvgd._frontends.numpyro.messages import Site, is_observation
 from blackjax_asvgd._frontends.numpyro.sites import Sites
+from blackjax_asvgd._frontends.vector import Shape
 
 # States that explain an observation this much worse than the best are raised to that
 # level. It changes nothing that can be seen, and keeps their weights from underflowing.

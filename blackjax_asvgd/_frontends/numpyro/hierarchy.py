@@ -64,9 +64,7 @@ def _place(flat: FlatModel, z: Array, centredness: Array) -> Placed:
             placed, steps = trace[name]["args"]
         # A reversed scan stacks its steps backwards.
         parts.append([(a if steps is None else a[steps]).ravel() for a in placed])
-    return Placed(
-        *(jnp.concatenate(a, dtype=z.dtype) for a in zip(*parts, strict=True))
-    )
+    return Placed.joined(parts, z.dtype)
 
 
 class _Enough(Exception):

@@ -13,8 +13,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
 
+from blackjax_asvgd._frontends.vector import Shape
+
 Site = dict[str, Any]
-Shape = tuple[int, ...]
 _WRAPPERS = dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent
 
 

@@ -15,8 +15,11 @@ from numpyro import handlers
 from blackjax_asvgd._basics import draw_keys, find_name, wrap_keys
 from blackjax_asvgd._devices import Batched, Program
 from blackjax_asvgd._frontends.numpyro import arguments, messages
+from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.messages import ModelError, Site
 from blackjax_asvgd._frontends.problem import AxisNames
+
+_Arrays = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,9 @@ class Simulation(NamedTuple):
     axis_names: AxisNames
     observed: set[str]  # the sites that the model's arguments or the fit observe
     masks: dict[str, np.ndarray]  # of the sites that are masked just as in the fit
+    given: set[str]  # the sites that were taken from the posterior
+    constants: dict[str, np.ndarray]  # the arguments that are not observations
+    has_other_observations: bool  # than the fit's
     notes: list[str]
 
 
@@ -54,7 +60,9 @@ def simulate(
     forward = arguments.read_model(
         lambda bound: _Forward(bound, fitted, first, set()), model, args, kwargs
     )
-    if forward.of_rows and _has_fitted_rows(forward, fitted, first):
+    data, masks = _observations(forward, first)
+    matches = _match_observations(data, masks, fitted)
+    if forward.of_rows and matches and all(matches):
         forward = _Forward(forward.model, fitted, first, set(forward.withheld))
     elif kept := set(forward.withheld) - forward.of_rows:
         forward = _Forward(forward.model, fitted, first, kept)
@@ -67,7 +75,14 @@ def simulate(
         if np.array_equal(np.flatnonzero(mask[0]), _get(fitted.unmasked, name))
     }
     return Simulation(
-        values, forward.axis_names, forward.observed, masks, forward.notes
+        values,
+        forward.axis_names,
+        forward.observed,
+        masks,
+        forward.given,
+        constant_data(model, args, kwargs, data.values()),
+        not all(matches),
+        forward.notes,
     )
 
 
@@ -90,14 +105,13 @@ class _Forward:
         self.model, self._fitted, self._keep = model, fitted, keep
         self.axis_names: AxisNames = {}
         self.observed: set[str] = set()
+        self.given: set[str] = set()
         self.withheld: list[str] = []
         self.of_rows: set[str] = set()  # of those withheld
         self.notes: list[str] = []
         self.program = Program(lambda row: self._run(*row), example)
 
     def _run(self, words: Array, draws: dict[str, Array]) -> _Outputs:
-        given = set()
-
         # A function for `substitute`, unlike a handler, reaches into `scan` and `cond`.
         def choose(site: Site) -> Array | None:
             if messages.is_observation(site):
@@ -109,7 +123,7 @@ class _Forward:
             if value is None:
                 _check_proper(site)
             else:
-                given.add(site["name"])
+                self.given.add(site["name"])
             return value
 
         with (
@@ -122,7 +136,7 @@ class _Forward:
         self._find_sites_of_rows(trace)
         outputs = _Outputs({}, {}, {})
         for name, site in trace.items():
-            if site["type"] in ("sample", "deterministic") and name not in given:
+            if site["type"] in ("sample", "deterministic") and name not in self.given:
                 self._record(outputs, site)
         return outputs
 
@@ -190,10 +204,14 @@ class _Forward:
         )
 
 
-def _has_fitted_rows(forward: _Forward, fitted: Fitted, first: Any) -> bool:
-    """Whether the model is passed observations, and all are those of the fit."""
+def _observations(forward: _Forward, first: Any) -> tuple[_Arrays, _Arrays]:
+    """What the model is passed as observations, and their masks."""
     program = forward.program.select(lambda outputs: (outputs.data, outputs.masks))
-    data, masks = jax.device_get(jax.jit(program.call)(program.data, first))
+    return jax.device_get(jax.jit(program.call)(program.data, first))
+
+
+def _match_observations(data: _Arrays, masks: _Arrays, fitted: Fitted) -> list[bool]:
+    """For each site and mask that the fit has too, whether it is the same."""
     matches = []
     for name, value in data.items():
         if (old := _get(fitted.observed, name)) is None:
@@ -207,7 +225,7 @@ def _has_fitted_rows(forward: _Forward, fitted: Fitted, first: Any) -> bool:
             old.shape == value.shape
             and np.allclose(old[is_data], value[is_data], rtol=1e-6, atol=0)
         )
-    return bool(matches) and all(matches)
+    return matches
 
 
 def _get(by_name: Mapping[str, Any], name: str) -> Any:

@@ -11,23 +11,31 @@ from jax import Array
 from blackjax_asvgd._basics import example_keys
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
+from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
 from blackjax_asvgd._frontends.numpyro.hierarchy import read_hierarchy
-from blackjax_asvgd._frontends.numpyro.messages import Shape, Site
+from blackjax_asvgd._frontends.numpyro.messages import Site
 from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._frontends.numpyro.starts import read_starts
 from blackjax_asvgd._frontends.problem import Problem
+from blackjax_asvgd._frontends.room import (
+    keeps_pointwise,
+    left_out,
+    room_for_a_draw,
+    sites_that_fit,
+)
+from blackjax_asvgd._frontends.vector import Shape
 from blackjax_asvgd._run import Minibatches, Target, differentiate, float64_hint
-
-MAX_GROUP_BYTES = 2**30
 
 
 class ModelReader:
-    """Reads the sites and the density at once, and the rest when the size is known."""
+    """A ``Reader``."""
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
         arguments.read_model(self._read, model, args, kwargs)
         self._notes = [*arguments.precision_notes((args, kwargs), self.density.data)]
+        observed = self._sites.observed.values()
+        self._constants = constant_data(model, args, kwargs, observed)
 
     def _read(self, model: arguments.Model) -> None:
         self._sites = inspect(model)
@@ -41,11 +49,9 @@ class ModelReader:
         strategy: Callable[..., Any] | None,
         values: Mapping[str, Any] | None,
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """``Target.given_points`` and ``Target.given_cloud``."""
         if strategy is None and values is None:
             return None, None
-        rows, is_cloud = read_starts(rng, self._flat, strategy, values)
-        return rows, rows if is_cloud else None
+        return read_starts(rng, self._flat, strategy, values)
 
     def problem(
         self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
@@ -56,7 +62,7 @@ class ModelReader:
             "To infer it, give it a prior with `numpyro.sample`."
             for name in sites.fixed_params
         ]
-        room = MAX_GROUP_BYTES // (num_draws * centre.itemsize)
+        room = room_for_a_draw(num_draws, centre.dtype)
         enumerated = enumeration.enumerated_shapes(flat.full_model, sites)
         derived = self._derived_sites(room)
         # Summing out gives an axis of states to all that depends on a discrete site.
@@ -77,7 +83,7 @@ class ModelReader:
             minibatches=self._minibatches(),
             hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
             is_opaque=sites.has_factor,
-            angles=frozenset(sites.angles),
+            angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )
         observed, unmasked = self._observations()
@@ -86,6 +92,7 @@ class ModelReader:
             target,
             sites.axis_names,
             observed=observed,
+            constants=self._constants,
             unmasked=unmasked,
             blanks={name: blank for name, blank in blanks.items() if blank.any()},
             pointwise=self._pointwise(log_likelihood, room, enumerated),
@@ -97,24 +104,13 @@ class ModelReader:
 
     def _derived_sites(self, room: int) -> list[str]:
         """The deterministic and discrete sites that fit in ``room`` numbers a draw."""
-        sites, kept = self._sites, []
-        left_out = dict.fromkeys(sites.not_numbers, "it does not hold numbers")
-        sizes = {
-            name: math.prod(sites.shapes[name])
-            for name in (*sites.discrete, *sites.deterministic)
-        }
-        for name in sorted(sizes, key=sizes.__getitem__):
-            if sizes[name] > room:
-                left_out[name] = "its draws would take the derived sites past 1 GiB"
-            else:
-                kept.append(name)
-                room -= sizes[name]
+        sites = self._sites
         self._notes += [
-            f"The site {name!r} is left out of the result, because {reason}. Compute "
-            "it from the draws that you need."
-            for name, reason in left_out.items()
+            left_out(name, "it does not hold numbers") for name in sites.not_numbers
         ]
-        return kept
+        names = *sites.discrete, *sites.deterministic
+        sizes = {name: math.prod(sites.shapes[name]) for name in names}
+        return sites_that_fit(sizes, room, self._notes)
 
     def _discrete(self, names: list[str]) -> Program | None:
         if not names:
@@ -178,14 +174,7 @@ class ModelReader:
     ) -> Program | None:
         sites, flat = self._sites, self._flat
         size = sum(math.prod(sites.shapes[name]) for name in sites.observed)
-        if wanted is False or not sites.observed:
-            return None
-        if wanted is None and size > room:
-            self._notes.append(
-                f"The pointwise log-likelihood of {size:,} observations would take "
-                "over 1 GiB, so it is left out. Pass `log_likelihood=True` to compute "
-                "it in batches, or `log_likelihood=False` to silence this."
-            )
+        if not sites.observed or not keeps_pointwise(wanted, size, room, self._notes):
             return None
         if any(name.startswith("_PREV_") for name in enumerated):
             self._notes.append(

@@ -17,11 +17,9 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
 from blackjax_asvgd._frontends.numpyro.families import is_location_scale
-from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Shape, Site
+from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Site
 from blackjax_asvgd._frontends.problem import AxisNames
-
-# An unconstrained value to inspect the model at. At 0 too many functions are singular.
-GENERIC_VALUE = 0.1234
+from blackjax_asvgd._frontends.vector import GENERIC_VALUE, Shape
 
 
 @dataclass

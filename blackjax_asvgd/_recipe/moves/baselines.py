@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,13 @@ import optax
 from jax import Array
 from jax.sharding import Mesh
 
-from blackjax_asvgd._basics import draw_keys, example_keys, map_blocks, wrap_keys
+from blackjax_asvgd._basics import (
+    draw_keys,
+    example_keys,
+    load_blackjax,
+    map_blocks,
+    wrap_keys,
+)
 from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._recipe.moves.common import (
     Mover,
@@ -69,6 +74,7 @@ def _particle_by_particle(move: _Move) -> _Move:
 
 @_particle_by_particle
 def _mala(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
+    blackjax = load_blackjax()
     state, info = blackjax.mala.build_kernel()(
         key, blackjax.mcmc.mala.MALAState(*point), task.logdensity_fn, task.step_size
     )
@@ -77,6 +83,7 @@ def _mala(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
 
 @_particle_by_particle
 def _nuts(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
+    blackjax = load_blackjax()
     state, info = blackjax.nuts.build_kernel()(
         key,
         blackjax.mcmc.hmc.HMCState(*point),
@@ -111,6 +118,7 @@ def _uld(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
 
 def _svgd(task: _Task, _: Array, cloud: Cloud, moments: _Moments) -> _Outcome:
     """``blackjax.svgd`` with Adam and its own median heuristic."""
+    blackjax = load_blackjax()
     algorithm = blackjax.svgd(jax.grad(task.logdensity_fn), optax.adam(task.step_size))
     state = algorithm.init(cloud.position, {"length_scale": 1.0})
     adam = optax.tree.set(

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from blackjax.sgmcmc import diffusions
 from jax import Array
 
+from blackjax_asvgd._basics import load_blackjax
 from blackjax_asvgd._run import Cloud
 
 # A position to that position, its log density and its gradient.
@@ -14,7 +14,7 @@ _Evaluate = Callable[[Any], Cloud]
 
 def ula_step(key: Array, point: Cloud, evaluate: _Evaluate, step_size: Any) -> Cloud:
     """dx = gradient dt + sqrt(2) dW"""
-    diffuse = diffusions.overdamped_langevin()
+    diffuse = load_blackjax().sgmcmc.diffusions.overdamped_langevin()
     return evaluate(diffuse(key, point.position, point.gradient, step_size))
 
 
@@ -32,6 +32,6 @@ def uld_step(
     step_size = step_size / mass**0.5
     # With the gradient at the new position the scheme is semi-implicit Euler.
     point = evaluate(position + step_size * momentum)
-    diffuse = diffusions.sghmc(alpha=friction / mass**0.5)
+    diffuse = load_blackjax().sgmcmc.diffusions.sghmc(alpha=friction / mass**0.5)
     _, momentum = diffuse(key, point.position, momentum, point.gradient, step_size)
     return point, momentum

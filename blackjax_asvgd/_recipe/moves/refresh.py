@@ -1,13 +1,19 @@
 """Metropolis-corrected moves, which leave the target exactly invariant."""
 
-from collections.abc import Callable
+from __future__ import annotations
 
-import blackjax
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.hmc import HMCInfo, HMCState
 from jax import Array
 from jax.typing import ArrayLike
+
+from blackjax_asvgd._basics import load_blackjax
+
+if TYPE_CHECKING:
+    from blackjax.mcmc.hmc import HMCInfo, HMCState
 
 
 def refresh(
@@ -34,7 +40,7 @@ def refresh(
     num_integration_steps
         Leapfrog steps; it may be traced.
     """
-    kernel = blackjax.hmc.build_kernel()
+    kernel = load_blackjax().hmc.build_kernel()
     unit_mass = jnp.ones_like(states.position[0])
 
     def move(key: Array, state: HMCState, size: Array) -> tuple[HMCState, HMCInfo]:

@@ -10,9 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from blackjax.smc import base, ess, resampling, solver
 
-from blackjax_asvgd._basics import draw_keys, wrap_keys
+from blackjax_asvgd._basics import draw_keys, load_blackjax, wrap_keys
 from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._run import Cloud
 
@@ -20,14 +19,13 @@ _PARTICLES, _MAX_TEMPERATURES, _MOVES = 256, 30, 8
 _TARGET_ESS = 0.5  # as a share of the particles
 _STEP_SIZES = 0.1, 3.0  # each move draws its own, in units of the typical width
 _HOPELESS = -1e20  # stands for a log density of minus infinity
-_resample = jax.jit(resampling.systematic, static_argnums=2)
 
 
 def temper(
     rng: np.random.Generator, evaluate: Evaluate, mean: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
     """The last particles. On a hard target they are not yet at its temperature."""
-
+    base = load_blackjax().smc.base
     power = 0.0  # of the target, and one minus that of the Gaussian
 
     def excess(white: np.ndarray) -> Cloud:
@@ -62,16 +60,22 @@ def temper(
     return mean + sd * moved.position
 
 
+@partial(jax.jit, static_argnums=2)
+def _resample(key: Any, weights: Any, count: int) -> Any:
+    return load_blackjax().smc.resampling.systematic(key, weights, count)
+
+
 @jax.jit
 def _log_rise(values: Any, most: Any) -> Any:
     """Of the power. It is sought in logs, since the first may be tiny."""
+    smc = load_blackjax().smc
 
     def surplus(log_rise: Any) -> Any:
-        found = ess.ess(jax.numpy.exp(log_rise) * values) / len(values)
+        found = smc.ess.ess(jax.numpy.exp(log_rise) * values) / len(values)
         return found - _TARGET_ESS
 
     least = most - np.log(-_HOPELESS) / 2
-    return jax.numpy.fmax(solver.dichotomy(surplus, least, most), least)
+    return jax.numpy.fmax(smc.solver.dichotomy(surplus, least, most), least)
 
 
 def _move(rng: np.random.Generator, excess: Any, cloud: Cloud, power: float) -> Cloud:

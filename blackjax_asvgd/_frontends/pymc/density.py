@@ -1,0 +1,82 @@
+"""A model as functions of one flat, unconstrained vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pymc as pm
+from jax import Array
+from pymc.backends.arviz import find_observations
+from pytensor.graph import Variable
+
+from blackjax_asvgd._frontends.pymc.graphs import (
+    Function,
+    Inputs,
+    to_jax,
+    without_a_compiler,
+)
+from blackjax_asvgd._frontends.start_values import no_finite_start
+from blackjax_asvgd._frontends.vector import Vector
+
+
+class FlatModel(Vector):
+    """A free variable's entries are those of PyMC's transformed value."""
+
+    def __init__(self, model: pm.Model) -> None:
+        _check_variables(model)
+        self.model = model
+        self.transforms = {v.name: model.rvs_to_transforms[v] for v in model.free_RVs}
+        values = {v.name: model.rvs_to_values[v] for v in model.free_RVs}
+        with without_a_compiler(), np.errstate(all="ignore"):
+            point = model.initial_point(random_seed=0)
+        # An ordered variable without an `initval` has no finite one.
+        self.start = {
+            name: np.nan_to_num(point[value.name], posinf=0, neginf=0)
+            for name, value in values.items()
+        }
+        self.inputs = {name: (values[name], self.start[name].shape) for name in values}
+        super().__init__(
+            {name: np.ones(value.shape, bool) for name, value in self.start.items()},
+            [n for n, t in self.transforms.items() if t and t.name == "circular"],
+        )
+        variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        terms = zip(variables, model.logp(variables, sum=False), strict=True)
+        self._terms = to_jax(self.inputs, {v.name: term for v, term in terms})
+        self.observed = find_observations(model)
+
+    def function(
+        self, graphs: Mapping[str, Variable], more_inputs: Inputs | None = None
+    ) -> Function:
+        """Graphs of the random variables, as a function of the transformed values."""
+        outputs = self.model.replace_rvs_by_values([*graphs.values()])
+        inputs = {**self.inputs, **(more_inputs or {})}
+        return to_jax(inputs, dict(zip(graphs, outputs, strict=True)))
+
+    def logdensity(self, row: Array) -> Array:
+        terms = self._terms(self.unravel(row)).values()
+        return self.radial_logdensity(row) + sum(term.sum() for term in terms)
+
+    def pointwise(self, row: Array) -> dict[str, Array]:
+        terms = self._terms(self.unravel(row))
+        return {name: terms[name] for name in self.observed}
+
+    def explain_failure(self, row: Any) -> str:
+        terms = jax.device_get(self._terms(self.unravel(row)))
+        return no_finite_start([n for n in terms if not np.isfinite(terms[n]).all()])
+
+
+def _check_variables(model: pm.Model) -> None:
+    discrete = [v.name for v in model.free_RVs if not v.dtype.startswith("float")]
+    if discrete:
+        raise ValueError(
+            f"The variable {', '.join(map(repr, discrete))} is discrete and not "
+            "observed, so it has no gradient. Sum it out with `pm.Mixture` or "
+            "`pymc_extras.marginalize`, or use `pm.sample`. If it stands for missing "
+            "data, drop those rows."
+        )
+    if not model.free_RVs:
+        raise ValueError(
+            "The model has no free variable, so there is nothing to sample. Give it a "
+            'parameter such as `pm.Normal("mu")`, without `observed=`.'
+        )

@@ -1,0 +1,109 @@
+"""PyTensor graphs as JAX functions.
+
+``pymc.sampling.jax`` does this too, but importing it rewrites ``XLA_FLAGS``.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pytensor
+from jax import Array
+from pytensor.compile import SharedVariable, get_mode
+from pytensor.graph import FunctionGraph, Variable, clone_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor.random.type import RandomType
+
+from blackjax_asvgd._devices import tracing_lock
+from blackjax_asvgd._frontends.vector import Shape
+
+Inputs = Mapping[str, tuple[Variable, Shape]]
+Function = Callable[[Mapping[str, Any]], dict[str, Array]]
+
+
+@contextlib.contextmanager
+def without_a_compiler() -> Iterator[None]:
+    """PyTensor would spend seconds on C code for constants that it computes once."""
+    with tracing_lock, pytensor.config.change_flags(cxx=""):
+        yield
+
+
+def to_jax(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
+    """From values by name to outputs by name, with the data as it is now."""
+    with without_a_compiler(), warnings.catch_warnings():
+        # JAX cannot raise at run time. A bad parameter gives a density of 0 or NaN.
+        warnings.filterwarnings("ignore", "Skipping .* Op", UserWarning)
+        try:
+            return _convert(inputs, outputs)
+        except _FAILURES:
+            for name, output in outputs.items():
+                _blame(inputs, name, output)
+            raise
+
+
+# PyTensor raises the first for an unknown operation, and JAX the others for a shape
+# or a branch that depends on a parameter.
+_FAILURES = NotImplementedError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
+
+
+def _blame(inputs: Inputs, name: str, output: Variable) -> None:
+    try:
+        _convert(inputs, {name: output})
+    except _FAILURES as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise NotImplementedError(
+            f"The variable {name!r} needs an operation that JAX lacks. {cause}. Write "
+            "it with other operations, register a conversion with PyTensor's "
+            "`jax_funcify`, or use `pm.sample`."
+        ) from error
+
+
+def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
+    # With its shapes and its data fixed, PyTensor works out all other shapes.
+    fixed = {old: old.type.clone(shape=shape)() for old, shape in inputs.values()}
+    shared = [
+        v for v in graph_inputs(outputs.values()) if isinstance(v, SharedVariable)
+    ]
+    data = {v: _constant(v) for v in shared if not isinstance(v.type, RandomType)}
+    # A constant generator would freeze one draw. Those that only lend a shape vanish.
+    generators = {v: v.type() for v in shared if v not in data}
+    graphs = clone_replace(
+        [*outputs.values()], fixed | data | generators, rebuild_strict=False
+    )
+    graph = FunctionGraph([*fixed.values(), *generators.values()], graphs)
+    mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
+    mode.optimizer.rewrite(graph)
+    for generator in graph.inputs[len(fixed) :]:
+        if graph.clients[generator]:
+            raise NotImplementedError(
+                "It draws random numbers, as `pm.Minibatch` and `pm.Simulator` do"
+            )
+        graph.remove_input(len(fixed))
+    converted = jax_funcify(graph)
+
+    def function(values: Mapping[str, Any]) -> dict[str, Array]:
+        args = (
+            jnp.asarray(values[name], old.dtype) for name, (old, _) in inputs.items()
+        )
+        return dict(zip(outputs, map(jnp.asarray, converted(*args)), strict=True))
+
+    examples = {
+        name: jax.ShapeDtypeStruct(shape, old.dtype)
+        for name, (old, shape) in inputs.items()
+    }
+    # Some operations fail only when they are traced. JAX keeps the trace for later.
+    traced = jax.jit(function, inline=True)
+    traced.eval_shape(examples)
+    return traced
+
+
+def _constant(shared: SharedVariable) -> Variable:
+    value = shared.get_value()
+    kind = shared.type
+    if hasattr(kind, "shape"):
+        kind = kind.clone(shape=value.shape)
+    return kind.make_constant(value)

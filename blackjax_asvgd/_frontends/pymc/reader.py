@@ -1,0 +1,119 @@
+"""From a PyMC model to a problem for the run loop."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.backends.arviz import find_constants
+from pytensor.graph import Variable
+
+from blackjax_asvgd._devices import Program
+from blackjax_asvgd._frontends import room
+from blackjax_asvgd._frontends.problem import AxisNames, Problem
+from blackjax_asvgd._frontends.pymc.density import FlatModel
+from blackjax_asvgd._frontends.pymc.families import has_named_axes, is_normalised
+from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
+from blackjax_asvgd._frontends.pymc.starts import read_starts
+from blackjax_asvgd._run import Target, differentiate
+
+
+class Shown(NamedTuple):
+    """A variable of the result."""
+
+    graph: Variable
+    dims: tuple[str | None, ...]
+
+
+def variables_of(model: pm.Model) -> dict[str, Shown]:
+    return {
+        variable.name: Shown(variable, _dims(model, variable))
+        for variable in (*model.free_RVs, *model.deterministics)
+    }
+
+
+class PymcReader:
+    """A ``Reader``. The posterior gets the variables ``shown``, or else the model's."""
+
+    def __init__(self, model: pm.Model, shown: dict[str, Shown] | None = None) -> None:
+        self._model, self._shown = model, shown or variables_of(model)
+        self._flat = flat = FlatModel(model)
+        self._centre = flat.ravel(flat.start, np)
+        self.density = differentiate(flat.logdensity, self._centre)
+
+    def starts(
+        self,
+        rng: np.random.Generator,
+        strategy: Callable[..., Any] | None,
+        values: Mapping[str, Any] | None,
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        if strategy is not None or not isinstance(values, Mapping | None):
+            raise TypeError(
+                "`init_strategy` is for NumPyro models. For this one, pass "
+                "`initial_values`, a dict from the variables' names to values."
+            )
+        return (None, None) if values is None else read_starts(rng, self._flat, values)
+
+    def problem(
+        self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
+    ) -> Problem:
+        model, flat, centre = self._model, self._flat, self._centre
+        notes: list[str] = []
+        space = room.room_for_a_draw(num_draws, centre.dtype)
+        outputs = self._outputs(space, notes)
+        target = Target(
+            centre=centre,
+            sites=flat.labels,
+            unbounded=np.array([flat.transforms[name] is None for name in flat.labels]),
+            density=self.density,
+            outputs=outputs,
+            explain_failure=flat.explain_failure,
+            hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
+            is_opaque=bool(model.potentials)
+            or any(map(has_named_axes, model.free_RVs)),
+            angles=flat.angles,
+            auxiliary_log_mass=flat.radial_log_mass(),
+        )
+        size = sum(value.size for value in flat.observed.values())
+        has_pointwise = size and room.keeps_pointwise(
+            log_likelihood, size, space, notes
+        )
+        axis_names: AxisNames = {n: [*v.dims] for n, v in self._shown.items()}
+        axis_names |= {v.name: [*_dims(model, v)] for v in model.observed_RVs}
+        constants = find_constants(model)
+        return Problem(
+            target,
+            axis_names,
+            observed={name: np.array(value) for name, value in flat.observed.items()},
+            constants={name: np.array(value) for name, value in constants.items()},
+            dims={name: _dims(model, model[name]) for name in constants},
+            coords={
+                dim: pd.Index(labels, tupleize_cols=False)
+                for dim, labels in model.coords.items()
+                if labels is not None
+            },
+            pointwise=Program(flat.pointwise, centre) if has_pointwise else None,
+            auxiliary_logdensity=flat.radial_logdensity,
+            improper=[
+                name
+                for name, transform in flat.transforms.items()
+                if not is_normalised(model[name], transform)
+            ],
+            notes=notes,
+        )
+
+    def _outputs(self, space: int, notes: list[str]) -> Program:
+        flat = self._flat
+        compute = flat.function({n: shown.graph for n, shown in self._shown.items()})
+        shapes = jax.eval_shape(compute, flat.start)
+        derived = {name: shapes[name].size for name in shapes if name not in flat.start}
+        dropped = derived.keys() - room.sites_that_fit(derived, space, notes)
+        return Program(lambda row: compute(flat.unravel(row)), self._centre).select(
+            lambda values: {n: values[n] for n in values if n not in dropped}
+        )
+
+
+def _dims(model: pm.Model, variable: Variable) -> tuple[str | None, ...]:
+    return tuple(model.named_vars_to_dims.get(variable.name, [None] * variable.ndim))

@@ -1,0 +1,69 @@
+"""Latent sites, laid end to end in one unconstrained vector."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Shape = tuple[int, ...]
+# An unconstrained value to inspect a model at. At 0 too many functions are singular.
+GENERIC_VALUE = 0.1234
+# An unwrapped angle's density repeats for ever, so it has no posterior. It is sampled
+# as the direction of a point in the plane, whose log radius is normal with this sd:
+# wide enough for a soft ring, and narrow enough to keep away from the origin.
+_LOG_RADIUS_SD = 0.25
+
+
+class Vector:
+    """It holds each site's free entries; for angles, all x and then all y."""
+
+    def __init__(
+        self, is_free: Mapping[str, np.ndarray], angles: Collection[str]
+    ) -> None:
+        """``is_free`` has a mask for each site, in its unconstrained shape."""
+        self._shapes = {name: mask.shape for name, mask in is_free.items()}
+        self._free = {name: np.flatnonzero(mask) for name, mask in is_free.items()}
+        self.angles = frozenset(angles)
+        self.labels: list[str] = []
+        self.spans = {}
+        for name, free in self._free.items():
+            size = len(free) * (2 if name in angles else 1)
+            self.spans[name] = slice(len(self.labels), len(self.labels) + size)
+            self.labels += [name] * size
+
+    def unravel(self, row: Array) -> dict[str, Array]:
+        values = {}
+        for name, shape in self._shapes.items():
+            part, size = row[self.spans[name]], math.prod(shape)
+            if name in self.angles:
+                x, y = jnp.split(part, 2)
+                part = jnp.arctan2(y, x)
+            if len(part) < size:
+                filled = jnp.full(size, GENERIC_VALUE, row.dtype)
+                part = filled.at[self._free[name]].set(part)
+            values[name] = part.reshape(shape)
+        return values
+
+    def ravel(self, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+        parts = []
+        for name, free in self._free.items():
+            part = xp.ravel(values[name])[free]
+            parts += [xp.cos(part), xp.sin(part)] if name in self.angles else [part]
+        return xp.concatenate(parts)
+
+    def radial_logdensity(self, rows: Any) -> Any:
+        """What the angles' radii add to the model's log density, in NumPy or in JAX."""
+        xp, total = rows.__array_namespace__(), 0.0
+        for name in sorted(self.angles):
+            x, y = xp.split(rows[..., self.spans[name]], 2, axis=-1)
+            log_radius = xp.log(x**2 + y**2) / 2
+            total -= xp.sum((log_radius / _LOG_RADIUS_SD) ** 2 / 2 + 2 * log_radius, -1)
+        return total
+
+    def radial_log_mass(self) -> float:
+        """The log of the integral of that density over the radii."""
+        count = sum(len(self._free[name]) for name in self.angles)
+        return count * math.log(math.sqrt(2 * math.pi) * _LOG_RADIUS_SD)

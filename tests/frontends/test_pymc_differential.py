@@ -1,0 +1,77 @@
+"""A PyMC model means to us what it means to PyMC."""
+
+import jax
+import numpy as np
+import pytest
+
+pm = pytest.importorskip("pymc", reason="needs the extra `pymc`, and Python 3.12")
+
+from small_pymc_models import MODELS  # noqa: E402
+
+from blackjax_asvgd._frontends import open_model  # noqa: E402
+
+CENTRED = {
+    "counts": {"rate"},
+    "correlated_groups": {"effects"},
+    "nested_groups": {"top", "middle", "c", "bottom"},
+    "missing_data_and_a_potential": {"y_unobserved"},
+    "series": {"walk"},
+}
+NOT_NORMALISED = {
+    "ordered_mixture": ["means"],
+    "missing_data_and_a_potential": ["mean"],
+}
+
+
+def run(program, *args):
+    return jax.jit(program.call)(program.data, *args)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_density_variables_and_log_likelihood(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    point = model.initial_point()
+    point = {key: rng.normal(size=value.shape) / 2 for key, value in point.items()}
+    row = np.concatenate([value.ravel() for value in point.values()])
+    with open_model(model, (), None) as reader:
+        problem = reader.problem(8, None, True)
+        assert problem.improper == NOT_NORMALISED.get(name, [])
+        density, gradient = run(problem.target.density, row)
+        found = run(problem.target.outputs, row)
+        found |= run(problem.pointwise, row) if problem.pointwise else {}
+        check_centring(problem.target, row, CENTRED.get(name, set()))
+
+    shown = [*model.free_RVs, *model.deterministics]
+    graphs = [model.logp(), *model.replace_rvs_by_values(shown)]
+    graphs += model.logp(model.observed_RVs, sum=False)
+    options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    theirs, *values = model.compile_fn(graphs, inputs=model.value_vars, **options)(
+        point
+    )
+    assert density == pytest.approx(theirs, rel=1e-8) and np.isfinite(gradient).all()
+    names = [variable.name for variable in (*shown, *model.observed_RVs)]
+    assert found.keys() == set(names)
+    for key, value in zip(names, values, strict=True):
+        np.testing.assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, strict=True)
+
+
+def check_centring(target, row, expected):
+    """The recipe counts on the Jacobian that the scales imply."""
+    if not expected:
+        assert target.hierarchy is None
+        return
+    members, place = target.hierarchy
+    assert set(np.array(target.sites)[members]) == expected
+    centredness = np.where(members, 0.3, 1.0)
+    jacobian = jax.jit(jax.jacfwd(lambda z: run(place, z, centredness).position))(row)
+    log_scale = run(place, row, centredness).log_scale
+    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(
+        log_scale @ (1 - centredness)
+    )
+
+
+def test_a_parameter_out_of_its_range_has_no_density():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Normal("rate"), observed=0)
+    with open_model(model, (), None) as reader:
+        assert run(reader.density, np.array([-1.0]))[0] == -np.inf
