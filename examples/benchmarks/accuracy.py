@@ -9,6 +9,7 @@ import json
 import time
 import warnings
 
+import arviz  # noqa: F401 (or else its import would be timed)
 import jax
 import numpy as np
 import posteriors

@@ -2,6 +2,7 @@
 
 import time
 
+import arviz  # noqa: F401 (or else its import would be timed)
 import jax
 import numpy as np
 import numpyro

@@ -10,6 +10,7 @@ import json
 import tempfile
 import time
 
+import arviz  # noqa: F401 (or else its import would be timed)
 import numpy as np
 import posteriors
 import pymc as pm

@@ -122,6 +122,22 @@ def test_a_ring_is_one_mode():
     assert_moments(draws(idata, "x"), 0, np.sqrt((16 + 3 / 4) / 2))
 
 
+def test_the_far_tail_of_a_non_centred_scale_is_no_mode(float64):
+    rng = np.random.default_rng(16)
+    x, group = 0.3 * rng.normal(size=(120, 4)), rng.integers(0, 6, 120)
+    y = rng.poisson(np.exp(1 + x[:, 0] + 0.15 * rng.normal(size=6)[group]))
+
+    def model():
+        intercept = numpyro.sample("intercept", dist.Normal(0, 10))
+        slopes = numpyro.sample("slopes", dist.Normal(0, 15).expand([4]))
+        scale = numpyro.sample("scale", dist.HalfNormal(10))
+        effects = scale * numpyro.sample("z", dist.Normal().expand([6]))
+        rate = jnp.exp(intercept + x @ slopes + effects[group])
+        numpyro.sample("y", dist.Poisson(rate), obs=y)
+
+    assert "mode" not in sample(16, model).sample_stats
+
+
 def test_each_mode_of_a_hierarchy_is_re_centred_and_weighed():
     y = 2 + np.random.default_rng(0).normal(size=30)
 

@@ -32,6 +32,13 @@ def test_with_few_particles_for_each_dimension_it_still_beats_monte_carlo(name):
     assert (error_ratios(name, 300) < LIMITS).all()
 
 
+def test_walkers_that_were_still_spreading_do_not_mislead_its_guard(float64):
+    """A common factor in many dimensions starts far too narrow."""
+    target = TARGETS["log odds"](1000, np.random.default_rng(0))
+    x = draws(sample_logdensity(1, target.logdensity, np.zeros(1000)), "x")
+    assert_moments(x, target.summary.mean, target.summary.sd, 0.04)
+
+
 @pytest.fixture(scope="module")
 def normal():
     return sample_logdensity(0, lambda x: -x @ x / 2, np.zeros(100))

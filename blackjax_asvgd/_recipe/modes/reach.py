@@ -10,6 +10,7 @@ import numpy as np
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.moves.hmc import Walkers
 from blackjax_asvgd._recipe.stages.mixing import Mixed
 from blackjax_asvgd._recipe.stages.warm_up import gather
 from blackjax_asvgd._run import Cost
@@ -25,28 +26,49 @@ def out_of_reach(
     rng: np.random.Generator, job: Job, modes: Sequence[Mixed], points: np.ndarray
 ) -> tuple[np.ndarray, Cost]:
     """The indices of the points from which exact MCMC leads to none of the modes."""
-    walkers, coordinates = modes[0].walkers, job.coordinates
-    regions = [_Region(job, mode) for mode in modes]
-
-    def is_apart(position: np.ndarray) -> np.ndarray:
-        return np.all([region.excludes(position) for region in regions], axis=0)
-
-    left = np.flatnonzero(is_apart(points))
+    walkers, regions = modes[0].walkers, [_Region(job, mode) for mode in modes]
+    left = np.flatnonzero(_is_apart(regions, points))
     if len(left) == 0:
         return left, Cost()
     origins = evenly(len(left), job.widths.walkers)
-    z = coordinates.from_model(points[left], walkers.form)
+    z = job.coordinates.from_model(points[left], walkers.form)
     walkers = walkers._replace(cloud=job.density(z, walkers.form).take(origins), age=0)
-    cost = Cost(len(left), 1)
+    stays_apart, cost = _walk_freely(rng, job, regions, walkers, origins)
+    return left[stays_apart], cost.plus(Cost(len(left), 1))
+
+
+def joins(
+    rng: np.random.Generator, job: Job, modes: Sequence[Mixed], walkers: Walkers
+) -> tuple[bool, Cost]:
+    """Whether walkers that are tuned to a place of their own reach one of the modes."""
+    regions = [_Region(job, mode) for mode in modes]
+    origins = np.zeros(job.widths.walkers, int)
+    stays_apart, cost = _walk_freely(rng, job, regions, walkers, origins)
+    return not stays_apart.any(), cost
+
+
+def _walk_freely(
+    rng: np.random.Generator,
+    job: Job,
+    regions: Sequence["_Region"],
+    walkers: Walkers,
+    origins: np.ndarray,
+) -> tuple[np.ndarray, Cost]:
+    """``origins`` numbers the walkers' groups. For each, whether it stays apart."""
+    cost = Cost()
     for _ in range(_MAX_WINDOWS):
         walk = job.walk(rng, walkers, _MOVES, is_strict=False)
         cost, walkers = cost.plus(walk.cost), walk.walkers
         means = walk.history.position.mean(axis=1)
-        z = np.stack([means[origins == n].mean(axis=0) for n in range(len(left))])
-        stays_apart = is_apart(job.to_model(z, walkers.form))
-        if not stays_apart.any() or cost.sequential > _MAX_GRADIENTS:
+        z = np.stack([means[origins == n].mean(axis=0) for n in np.unique(origins)])
+        stays_apart = _is_apart(regions, job.to_model(z, walkers.form))
+        if not stays_apart.any() or cost.sequential >= _MAX_GRADIENTS:
             break
-    return left[stays_apart], cost
+    return stays_apart, cost
+
+
+def _is_apart(regions: Sequence["_Region"], position: np.ndarray) -> np.ndarray:
+    return np.all([region.excludes(position) for region in regions], axis=0)
 
 
 class _Region:

@@ -30,6 +30,9 @@ _MIN_GROWTH = 1.03  # less is not worth another look
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
 _STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
+# It is also dropped if the whitening's widest axis grows by this factor. The walkers
+# were then still spreading along it, which no single coordinate need show.
+_STILL_SPREADING = 2.0
 # Budgets for one mode. Precision is worth the first, and a verdict the second.
 _USUAL_BUDGET = Cost(gradients=245_000, sequential=4300)
 _MAX_SEQUENTIAL = 16_000
@@ -130,8 +133,12 @@ class Mix(Stage[Mixed]):
         # A longer history shows the tails, and so gives a better tuning.
         if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
             walkers, cost = retune(job, state.walkers, state.history)
+            old, new = (
+                w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers)
+            )
             run, state = run.charge(*cost), state._replace(walkers=walkers)
-            if mixing.ess_bulk.min() < _STILL_WARMING * job.widths.walkers:
+            is_cold = mixing.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
+            if is_cold or new > _STILL_SPREADING * old:
                 state = self._afresh(walkers, moves_wanted)
         return self.go_on(run, state._replace(moves_wanted=moves_wanted))
 

@@ -9,7 +9,7 @@ import numpy as np
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._checks import is_settled, min_ess
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.modes.reach import out_of_reach
+from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
 from blackjax_asvgd._recipe.modes.territories import Territories, Territory
 from blackjax_asvgd._recipe.modes.visit import Visit, Visitor, visit_layout
 from blackjax_asvgd._recipe.search.exploration import EXPLORATION, Exploration, explore
@@ -21,6 +21,7 @@ from blackjax_asvgd._run import Layout, ListLayout, Run, Stage
 _MAX_MODES, _FEW_MODES = 128, 24
 _BUDGET = 4_000_000  # gradients
 _MAX_TRIALS = 8  # hills that walkers set out from at once
+_FAINT = 0.001  # a hill's guessed share of the mass
 
 
 class Surveyed(NamedTuple):
@@ -140,6 +141,27 @@ class Survey(Stage[Surveyed]):
         run = run.charge(*np.subtract(visit.cost, before.cost))
         if draws is not None and len(state.visits) == 1:
             run = replace(run, draws=draws)
+        if before.stage == 0 and visit.stage > 0:
+            return self._after_warm_up(rng, run, state, visit)
+        return self._go_on_with(run, state, visit)
+
+    def _after_warm_up(
+        self, rng: np.random.Generator, run: Run, state: Surveyed, visit: Visit
+    ) -> Run:
+        """A faint hill may have seemed apart only since the steps were too long there.
+
+        That is so far out in the tail of a non-centred scale.
+        """
+        *earlier, _ = state.visits
+        is_peak = state.found.hills[visit.hill].is_peak
+        if earlier and not is_peak and visit.share < _FAINT:
+            assert visit.warming is not None
+            modes = [other.mixed for other in earlier if other.mixed]
+            has_joined, cost = joins(rng, self._job, modes, visit.warming)
+            run = run.charge(*cost)
+            if has_joined:
+                found = state.found.marked([visit.hill], is_mode=False, is_part=True)
+                return self.go_on(run, Surveyed(found, earlier))
         return self._go_on_with(run, state, visit)
 
     def _go_on_with(self, run: Run, state: Surveyed, visit: Visit) -> Run:
