@@ -26,6 +26,8 @@ def test_the_code_on_each_page_runs_with_its_assertions(page, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     code = "\n".join(code_blocks(page))
     assert "assert " in code
+    if "import pymc" in code:
+        pytest.importorskip("pymc", reason="needs the extra `pymc`, and Python 3.12")
     exec(compile(code, str(page), "exec"), {})
     plt.close("all")
 
@@ -41,6 +43,8 @@ def test_the_quick_start(tmp_path):
     means = dict(re.findall(r"^(mu|tau) +(\S+)", printed, re.MULTILINE))
     assert float(means["mu"]) == pytest.approx(4.4, abs=0.5)
     assert float(means["tau"]) == pytest.approx(3.6, abs=0.5)
+    assert "..." not in printed and "r_hat" in printed and "theta[H]" in printed
+    assert 60 < int(re.search(r"school A: (\d+)%", printed)[1]) < 85
     assert plt.imread(tmp_path / "eight_schools.png").std() > 0
 
 

@@ -14,7 +14,9 @@ LAYERS = [
 ]
 OWNERS = {
     "numpyro": ("_frontends",),
-    "arviz": ("_result", "_checks"),
+    "pymc": ("_frontends",),
+    "pytensor": ("_frontends",),
+    "arviz": ("_basics",),
     "matplotlib": ("plots",),
 }
 MODULES = sorted(PACKAGE.rglob("*.py"))

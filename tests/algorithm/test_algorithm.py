@@ -240,3 +240,15 @@ def test_minibatches_find_the_conjugate_posterior():
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("keyword", ["particles", "position"])
+@pytest.mark.parametrize(
+    "init",
+    [asvgd.init, asvgd(jnp.sum).init, asvgd.stochastic(lambda x, _: -x).init],
+    ids=["bare", "algorithm", "stochastic"],
+)
+def test_init_takes_blackjaxs_keyword_and_ours(init, keyword):
+    np.testing.assert_array_equal(init(**{keyword: np.eye(3)}).particles, np.eye(3))
+    with pytest.raises(TypeError, match="another name for `particles`"):
+        init(np.eye(3), position=np.eye(3))

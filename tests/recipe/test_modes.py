@@ -114,6 +114,18 @@ def test_one_mode_has_no_labels():
     assert "mode" not in idata.sample_stats and "num_modes" not in idata.posterior.attrs
 
 
+def test_climbs_that_float32_stalls_do_not_prolong_the_search():
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(1000), rng.normal(70, 4, 1000)])
+    y = rng.normal(design @ [-60_000, 1200], 20_000)
+
+    def logdensity(x):
+        return norm.logpdf(y, design @ x[:2], jnp.exp(x[2])).sum()
+
+    attrs = sample_logdensity(0, logdensity, np.zeros(3)).posterior.attrs
+    assert attrs["gradient_evaluations"] < 45_000
+
+
 def test_a_ring_is_one_mode():
     idata = sample_logdensity(
         0, lambda x: -2 * (jnp.linalg.norm(x) - 4) ** 2, np.zeros(2)

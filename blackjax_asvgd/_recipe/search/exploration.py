@@ -16,6 +16,7 @@ from blackjax_asvgd._recipe.search.paths import (
     WORTH_A_FIT,
     NoFiniteStartError,
     finite_starts,
+    has_valley,
     score_stop,
     scoring_noise,
     stops,
@@ -130,9 +131,9 @@ def explore(
         starts = (point := modes[0].gaussian.shift[None]), *evaluate(point)
     found, ends = _after_climbing(rng, evaluate, found, starts)
 
-    heights = np.sort(ends.value[ends.is_finished])
-    num_heights = len(np.unique(np.round((heights - heights[-1:]) / _SAME_HEIGHT)))
-    num_on_top = np.sum(heights > heights[-1:] - _GAP)
+    summits = ends.take(np.flatnonzero(ends.is_finished))
+    num_heights = _count_heights(evaluate, summits)
+    num_on_top = np.sum(summits.value > summits.value.max(initial=-np.inf) - _GAP)
     is_rugged = num_heights >= _RUGGED_HEIGHTS and num_on_top < _RUGGED_SHARE * count
     if is_rugged and not found.has_tempered:
         low, middle, high = np.quantile(ends.position, [0.1, 0.5, 0.9], axis=0)
@@ -149,6 +150,16 @@ def explore(
         num_heights=max(before.num_heights, num_heights),
         gradients=before.gradients + evaluate.cost.gradients,
     )
+
+
+def _count_heights(evaluate: Tab, summits: Climbed) -> int:
+    """Rounding also stalls climbs, but with no valley between them and the top."""
+    depths = summits.value.max(initial=-np.inf) - summits.value
+    _, runs = np.unique(np.round(depths / _SAME_HEIGHT), return_index=True)
+    if len(runs) < 2:
+        return len(runs)
+    top, others = summits.position[runs[0]], summits.position[runs[1:]]
+    return 1 + int(has_valley(evaluate, top, others).sum())
 
 
 def _after_climbing(
