@@ -41,7 +41,7 @@ def priors():
 @pytest.mark.parametrize("name", SUPPORTS)
 def test_constrained_supports(priors, name):
     prior, values = SUPPORTS[name](), draws(priors, name)
-    assert prior.support(values.astype(np.float32)).all()
+    assert np.all(prior.support(values.astype(np.float32)))
     assert_moments(values, np.asarray(prior.mean), np.sqrt(prior.variance))
 
 

@@ -116,6 +116,11 @@ def foreign_operation():
     pm.Normal("y", black_box(mean), observed=1.0)
 
 
+def missing_derivative():
+    whole = pm.StudentT.dist(pm.Gamma("nu", 5, 1))
+    pm.Truncated("y", whole, lower=0, observed=1.0)
+
+
 def minibatches():
     batch = pm.Minibatch(Y, batch_size=5)
     pm.Normal("y", pm.Normal("mean"), observed=batch, total_size=30)
@@ -126,6 +131,7 @@ def minibatches():
     [
         (lambda: pm.Poisson("count", 3), {}, ValueError, "'count' is discrete"),
         (foreign_operation, {}, NotImplementedError, "'y' needs an operation.*cbrt"),
+        (missing_derivative, {}, NotImplementedError, "'y' needs.*Betainc"),
         (minibatches, {}, NotImplementedError, "'y' needs.*pm.Minibatch"),
         (lambda: None, {}, ValueError, "no free variable"),
         (lambda: pm.Flat("a"), {"log_evidence": True}, ValueError, "'a' is flat"),

@@ -75,3 +75,10 @@ def test_a_parameter_out_of_its_range_has_no_density():
         pm.Poisson("y", pm.Normal("rate"), observed=0)
     with open_model(model, (), None) as reader:
         assert run(reader.density, np.array([-1.0]))[0] == -np.inf
+
+
+def test_the_data_is_read_afresh_and_stays_out_of_the_compiled_code():
+    model = MODELS["data_and_dims"]()
+    pm.set_data({"seen": np.arange(30.0)}, model)
+    with open_model(model, (), None) as reader:
+        assert any(np.array_equal(a, np.arange(30.0)) for a in reader.density.data)

@@ -13,11 +13,13 @@ from pytensor.graph import Variable
 from blackjax_asvgd._frontends.pymc.graphs import (
     Function,
     Inputs,
+    naming_missing_derivatives,
     to_jax,
     without_a_compiler,
 )
 from blackjax_asvgd._frontends.start_values import no_finite_start
 from blackjax_asvgd._frontends.vector import Vector
+from blackjax_asvgd._run import differentiate
 
 
 class FlatModel(Vector):
@@ -41,8 +43,12 @@ class FlatModel(Vector):
             [n for n, t in self.transforms.items() if t and t.name == "circular"],
         )
         variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-        terms = zip(variables, model.logp(variables, sum=False), strict=True)
-        self._terms = to_jax(self.inputs, {v.name: term for v, term in terms})
+        pairs = zip(variables, model.logp(variables, sum=False), strict=True)
+        terms = {variable.name: term for variable, term in pairs}
+        self._terms = to_jax(self.inputs, terms)
+        self.centre = self.ravel(self.start, np)
+        with naming_missing_derivatives(self.inputs, terms):
+            self.density = differentiate(self._logdensity, self.centre)
         self.observed = find_observations(model)
 
     def function(
@@ -53,7 +59,7 @@ class FlatModel(Vector):
         inputs = {**self.inputs, **(more_inputs or {})}
         return to_jax(inputs, dict(zip(graphs, outputs, strict=True)))
 
-    def logdensity(self, row: Array) -> Array:
+    def _logdensity(self, row: Array) -> Array:
         terms = self._terms(self.unravel(row)).values()
         return self.radial_logdensity(row) + sum(term.sum() for term in terms)
 

@@ -16,13 +16,17 @@ from pytensor.compile import SharedVariable, get_mode
 from pytensor.graph import FunctionGraph, Variable, clone_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from blackjax_asvgd._devices import tracing_lock
 from blackjax_asvgd._frontends.vector import Shape
 
-Inputs = Mapping[str, tuple[Variable, Shape]]
+Inputs = Mapping[str, tuple[TensorVariable, Shape]]
 Function = Callable[[Mapping[str, Any]], dict[str, Array]]
+# For an unknown operation, and for a shape or a branch that depends on a parameter.
+_NO_CONVERSION = NotImplementedError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
+_NO_DERIVATIVE = NotImplementedError, ValueError
 
 
 @contextlib.contextmanager
@@ -34,26 +38,34 @@ def without_a_compiler() -> Iterator[None]:
 
 def to_jax(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     """From values by name to outputs by name, with the data as it is now."""
-    with without_a_compiler(), warnings.catch_warnings():
-        # JAX cannot raise at run time. A bad parameter gives a density of 0 or NaN.
-        warnings.filterwarnings("ignore", "Skipping .* Op", UserWarning)
-        try:
-            return _convert(inputs, outputs)
-        except _FAILURES:
-            for name, output in outputs.items():
-                _blame(inputs, name, output)
-            raise
-
-
-# PyTensor raises the first for an unknown operation, and JAX the others for a shape
-# or a branch that depends on a parameter.
-_FAILURES = NotImplementedError, jax.errors.JAXTypeError, jax.errors.JAXIndexError
-
-
-def _blame(inputs: Inputs, name: str, output: Variable) -> None:
     try:
-        _convert(inputs, {name: output})
-    except _FAILURES as error:
+        return _convert(inputs, outputs)
+    except _NO_CONVERSION:
+        for name, output in outputs.items():
+            with _blaming(name, _NO_CONVERSION):
+                _convert(inputs, {name: output})
+        raise
+
+
+@contextlib.contextmanager
+def naming_missing_derivatives(
+    inputs: Inputs, outputs: Mapping[str, Variable]
+) -> Iterator[None]:
+    try:
+        yield
+    except _NO_DERIVATIVE:
+        for name, output in outputs.items():
+            derivative = jax.jacfwd(_convert(inputs, {name: output}))
+            with _blaming(name, _NO_DERIVATIVE):
+                jax.eval_shape(derivative, _examples(inputs))
+        raise
+
+
+@contextlib.contextmanager
+def _blaming(name: str, failures: tuple[type[Exception], ...]) -> Iterator[None]:
+    try:
+        yield
+    except failures as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         raise NotImplementedError(
             f"The variable {name!r} needs an operation that JAX lacks. {cause}. Write "
@@ -62,6 +74,7 @@ def _blame(inputs: Inputs, name: str, output: Variable) -> None:
         ) from error
 
 
+@without_a_compiler()
 def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     # With its shapes and its data fixed, PyTensor works out all other shapes.
     fixed = {old: old.type.clone(shape=shape)() for old, shape in inputs.values()}
@@ -71,9 +84,8 @@ def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     data = {v: _constant(v) for v in shared if not isinstance(v.type, RandomType)}
     # A constant generator would freeze one draw. Those that only lend a shape vanish.
     generators = {v: v.type() for v in shared if v not in data}
-    graphs = clone_replace(
-        [*outputs.values()], fixed | data | generators, rebuild_strict=False
-    )
+    changes: Any = [*fixed.items(), *data.items(), *generators.items()]
+    graphs = clone_replace([*outputs.values()], changes, rebuild_strict=False)
     graph = FunctionGraph([*fixed.values(), *generators.values()], graphs)
     mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
     mode.optimizer.rewrite(graph)
@@ -83,7 +95,10 @@ def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
                 "It draws random numbers, as `pm.Minibatch` and `pm.Simulator` do"
             )
         graph.remove_input(len(fixed))
-    converted = jax_funcify(graph)
+    with warnings.catch_warnings():
+        # JAX cannot raise at run time. A bad parameter gives a density of 0 or NaN.
+        warnings.filterwarnings("ignore", "Skipping .* Op", UserWarning)
+        converted = jax_funcify(graph)
 
     def function(values: Mapping[str, Any]) -> dict[str, Array]:
         args = (
@@ -91,14 +106,16 @@ def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
         )
         return dict(zip(outputs, map(jnp.asarray, converted(*args)), strict=True))
 
-    examples = {
-        name: jax.ShapeDtypeStruct(shape, old.dtype)
-        for name, (old, shape) in inputs.items()
+    # Some operations fail only when they are traced.
+    jax.eval_shape(function, _examples(inputs))
+    return function
+
+
+def _examples(inputs: Inputs) -> dict[str, jax.ShapeDtypeStruct]:
+    return {
+        name: jax.ShapeDtypeStruct(shape, variable.dtype)
+        for name, (variable, shape) in inputs.items()
     }
-    # Some operations fail only when they are traced. JAX keeps the trace for later.
-    traced = jax.jit(function, inline=True)
-    traced.eval_shape(examples)
-    return traced
 
 
 def _constant(shared: SharedVariable) -> Variable:

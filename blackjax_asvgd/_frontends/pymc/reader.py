@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants
-from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends import room
@@ -17,13 +17,13 @@ from blackjax_asvgd._frontends.pymc.density import FlatModel
 from blackjax_asvgd._frontends.pymc.families import has_named_axes, is_normalised
 from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
 from blackjax_asvgd._frontends.pymc.starts import read_starts
-from blackjax_asvgd._run import Target, differentiate
+from blackjax_asvgd._run import Target
 
 
 class Shown(NamedTuple):
     """A variable of the result."""
 
-    graph: Variable
+    graph: TensorVariable
     dims: tuple[str | None, ...]
 
 
@@ -39,9 +39,8 @@ class PymcReader:
 
     def __init__(self, model: pm.Model, shown: dict[str, Shown] | None = None) -> None:
         self._model, self._shown = model, shown or variables_of(model)
-        self._flat = flat = FlatModel(model)
-        self._centre = flat.ravel(flat.start, np)
-        self.density = differentiate(flat.logdensity, self._centre)
+        self._flat = FlatModel(model)
+        self.density = self._flat.density
 
     def starts(
         self,
@@ -59,7 +58,7 @@ class PymcReader:
     def problem(
         self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
     ) -> Problem:
-        model, flat, centre = self._model, self._flat, self._centre
+        model, flat, centre = self._model, self._flat, self._flat.centre
         notes: list[str] = []
         space = room.room_for_a_draw(num_draws, centre.dtype)
         outputs = self._outputs(space, notes)
@@ -110,10 +109,10 @@ class PymcReader:
         shapes = jax.eval_shape(compute, flat.start)
         derived = {name: shapes[name].size for name in shapes if name not in flat.start}
         dropped = derived.keys() - room.sites_that_fit(derived, space, notes)
-        return Program(lambda row: compute(flat.unravel(row)), self._centre).select(
+        return Program(lambda row: compute(flat.unravel(row)), flat.centre).select(
             lambda values: {n: values[n] for n in values if n not in dropped}
         )
 
 
-def _dims(model: pm.Model, variable: Variable) -> tuple[str | None, ...]:
+def _dims(model: pm.Model, variable: TensorVariable) -> tuple[str | None, ...]:
     return tuple(model.named_vars_to_dims.get(variable.name, [None] * variable.ndim))
