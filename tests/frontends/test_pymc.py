@@ -121,6 +121,10 @@ def missing_derivative():
     pm.Truncated("y", whole, lower=0, observed=1.0)
 
 
+def index_from_one():
+    pm.Normal("y", pm.Normal("a", shape=2)[np.array([1, 2])], observed=Y[:2])
+
+
 def minibatches():
     batch = pm.Minibatch(Y, batch_size=5)
     pm.Normal("y", pm.Normal("mean"), observed=batch, total_size=30)
@@ -132,6 +136,7 @@ def minibatches():
         (lambda: pm.Poisson("count", 3), {}, ValueError, "'count' is discrete"),
         (foreign_operation, {}, NotImplementedError, "'y' needs an operation.*cbrt"),
         (missing_derivative, {}, NotImplementedError, "'y' needs.*Betainc"),
+        (index_from_one, {}, IndexError, "index 2 is out of bounds"),
         (minibatches, {}, NotImplementedError, "'y' needs.*pm.Minibatch"),
         (lambda: None, {}, ValueError, "no free variable"),
         (lambda: pm.Flat("a"), {"log_evidence": True}, ValueError, "'a' is flat"),

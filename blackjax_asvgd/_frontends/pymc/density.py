@@ -1,5 +1,6 @@
 """A model as functions of one flat, unconstrained vector."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,6 +51,16 @@ class FlatModel(Vector):
         with naming_missing_derivatives(self.inputs, terms):
             self.density = differentiate(self._logdensity, self.centre)
         self.observed = find_observations(model)
+        self._let_pymc_object([*terms.values()])
+
+    def _let_pymc_object(self, terms: list[Variable]) -> None:
+        """JAX would clamp an index that is out of bounds, and skip assertions."""
+        model = self.model
+        graphs = [*terms, *model.replace_rvs_by_values(model.deterministics)]
+        options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+        point = {value.name: self.start[n] for n, (value, _) in self.inputs.items()}
+        with without_a_compiler(), warnings.catch_warnings(action="ignore"):
+            model.compile_fn(graphs, inputs=model.value_vars, **options)(point)
 
     def function(
         self, graphs: Mapping[str, Variable], more_inputs: Inputs | None = None
