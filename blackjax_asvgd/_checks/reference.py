@@ -11,6 +11,7 @@ _TOLERANCE = 0.1  # in sds
 # Where one walker makes up this much of a site's variance, it may not have one.
 _DOMINANT_SHARE = 0.3
 _USUAL_NOISE = 0.75  # a quantile over the features
+_HEAVY_TAIL = 3.0  # an sd's standard error over the mean's, which is 0.7 for a normal
 
 
 class Reference(NamedTuple):
@@ -35,7 +36,12 @@ class Reference(NamedTuple):
 
     def misfit(self, features: np.ndarray) -> np.ndarray:
         """For each feature, its larger error over what is tolerated beyond noise."""
-        allowed = _TOLERANCE + noise_bound(self.noise.size) * np.nan_to_num(self.noise)
+        of_means, of_sds = np.nan_to_num(self.noise)
+        # Heavy tails also make the cloud's own sd noisy, and it has far fewer draws.
+        heaviness = np.maximum((of_sds / (of_means + 1e-12)) ** 2 - _HEAVY_TAIL**2, 0)
+        count = features.size // features.shape[-1]
+        noise = np.stack([of_means, np.sqrt(of_sds**2 + heaviness / count)])
+        allowed = _TOLERANCE + noise_bound(noise.size) * noise
         return (self.gaps(features) / allowed).max(axis=0)
 
     def harm(self, gaps_before: np.ndarray, features: np.ndarray) -> float:

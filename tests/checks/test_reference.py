@@ -1,0 +1,27 @@
+"""A cloud's sd may be off by its own noise, and only heavy tails make that large."""
+
+import numpy as np
+
+from blackjax_asvgd._checks import Columns, Reference
+
+
+def misfits(draw):
+    """Of 40 right clouds, and of the same clouds with one runaway particle."""
+    rng = np.random.default_rng(0)
+    reference = Reference.of(draw(rng, (64, 400, 2)), Columns(["x"], []))
+    clouds = draw(rng, (40, 2048, 2))
+    right = [reference.misfit(cloud)[0] for cloud in clouds]
+    clouds[:, 0] = 300 * reference.sd
+    return np.array(right), np.array([reference.misfit(cloud)[0] for cloud in clouds])
+
+
+def test_right_draws_with_heavy_tails_do_not_drift():
+    right, runaway = misfits(lambda r, n: r.normal(size=n) * r.lognormal(0, 1.2, n))
+    assert np.mean(right > 1) < 0.05 and runaway.min() > 1
+
+
+def test_a_normal_sd_is_still_held_to_about_a_tenth():
+    rng = np.random.default_rng(0)
+    reference = Reference.of(rng.normal(size=(64, 400, 2)), Columns(["x"], []))
+    cloud = rng.normal(size=(2048, 2))
+    assert reference.misfit(cloud)[0] < 1 < reference.misfit(1.15 * cloud)[0]
