@@ -88,7 +88,8 @@ def add_posterior_predictive(
         A result of :func:`sample`. An earlier group of that name is replaced.
     predictions
         True is for new data. It writes to ``predictions``, with the arguments in
-        ``predictions_constant_data``. The rows have no labels but those in ``coords``.
+        ``predictions_constant_data``. Only the dimensions of fitted latent sites keep
+        the fit's labels. Label the new rows with ``coords``.
     """
     _refuse_pymc(model, "posterior")
     groups = groups_of(idata)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,7 @@ def inherited_labels(
     # The entries of a site that comes from the posterior are the fit's, in any data.
     given = (variables[find_name(name, variables)] for name in simulation.given)
     fixed = {dim for variable in given for dim in variable.dims}
+    has_changed = cache(partial(_has_changed, simulation, groups))
     old_dims, old_coords = {}, {}
     for old_name, variable in variables.items():
         name = find_name(old_name, shapes)
@@ -71,8 +73,7 @@ def inherited_labels(
             old_dims[name] = own
             for dim, size in zip(own, shapes[name], strict=True):
                 if variable.sizes[dim] == size and (
-                    dim in fixed
-                    or not (has_new_rows or _has_changed(simulation, groups, size))
+                    dim in fixed or not (has_new_rows or has_changed(size))
                 ):
                     old_coords[dim] = variable[dim].values
     return Labels(
