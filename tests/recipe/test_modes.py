@@ -221,7 +221,8 @@ def test_doubtful_weights_warn():
     assert not [*check_weights(np.array([0.003, 0.003]))]
     assert [*check_weights(np.array([0.05, np.nan]))]
     assert not [*check_borders(np.array([[0.7, 0.05], [0.05, 0.2]]))]
-    assert [*check_borders(np.array([[0.7, 0.05], [0.0, 0.25]]))]
+    (text,) = check_borders(np.array([[0.7, 0.05], [0.0, 0.25]]))
+    assert "told apart" in text and "write them centred" in text
 
 
 @pytest.mark.parametrize("stage", [survey.Survey, Weigh, Polish])
