@@ -19,6 +19,9 @@ from helpers import (
 from jax.scipy.stats import norm
 from models import EFFECTS, ERRORS, schools, schools_tau
 
+from blackjax_asvgd._checks import diagnose, min_ess
+from blackjax_asvgd._recipe.stages import mixing
+
 
 def check_posterior(name, limit=0.1):
     model, data, reference = posteriors.load(name, POSTERIORDB)
@@ -142,3 +145,23 @@ def test_too_little_precision_says_to_enable_float64():
     assert "enable float64" in warning
     with jax.enable_x64():
         assert_moments(draws(sample_logdensity(0, logdensity, 1e6), "x"), 1e6, 0.05)
+
+
+def test_a_few_walkers_that_are_just_short_of_settling_go_on(monkeypatch):
+    y, lengths = np.random.default_rng(0).normal(size=500), []
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("row", len(y), subsample_size=100):
+            numpyro.sample("y", dist.Normal(mean), obs=numpyro.subsample(y, 0))
+
+    def just_short_at_first(history, has_moved):
+        lengths.append(history.shape[1])
+        found = diagnose(history, has_moved)
+        margin = -1 if len(lengths) == 1 else 1
+        ess = np.full_like(found.ess, min_ess(len(history)) + margin)
+        return found._replace(ess_bulk=2 * ess, ess_tail=ess, r_hat=np.ones_like(ess))
+
+    monkeypatch.setattr(mixing, "diagnose", just_short_at_first)
+    assert sample(0, model).posterior.attrs["verdict"] == "ok"
+    assert len(lengths) == 2 and lengths[1] > lengths[0]

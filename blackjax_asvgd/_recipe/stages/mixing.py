@@ -26,7 +26,7 @@ _MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
 _MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
 _ROUND_GRADIENTS = 400  # in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
-_MIN_GROWTH = 1.03  # less is not worth another look
+_MIN_GROWTH = 1.03  # less is worth another look only if the verdict needs it
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
 _STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
@@ -185,7 +185,7 @@ class Mix(Stage[Mixed]):
             if needed > affordable and run.cost.sequential > _MIN_SEQUENTIAL_TO_GIVE_UP:
                 return 0
             growth = max(growth, needed)
-        if growth < _MIN_GROWTH:
+        elif growth < _MIN_GROWTH:
             return 0
         return int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
 
