@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from blackjax_asvgd import _old_names, damping, kernels
+from blackjax_asvgd._adaptive import adaptive_asvgd
 from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState, asvgd
 from blackjax_asvgd._basics import repair_numpyro as _repair_numpyro
 
@@ -14,6 +15,7 @@ if _typing.TYPE_CHECKING:
         add_posterior_predictive,
         add_prior_predictive,
         compare,
+        from_model,
         sample,
         sample_logdensity,
     )
@@ -27,11 +29,13 @@ __all__ = [
     "ASVGDState",
     "ConvergenceWarning",
     "adaptation",
+    "adaptive_asvgd",
     "add_posterior_predictive",
     "add_prior_predictive",
     "asvgd",
     "compare",
     "damping",
+    "from_model",
     "kernel_stein_discrepancy",
     "kernels",
     "plots",

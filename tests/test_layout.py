@@ -9,7 +9,16 @@ from helpers import ROOT
 PACKAGE = ROOT / "blackjax_asvgd"
 # Each may import those before it.
 LAYERS = [
-    *("_basics", "_algorithm", "_devices", "_run", "_checks", "_recipe"),
+    *(
+        "_basics",
+        "_algorithm",
+        "_fitting",
+        "_adaptive",
+        "_devices",
+        "_run",
+        "_checks",
+        "_recipe",
+    ),
     *("_frontends", "_result", "_api"),
 ]
 OWNERS = {

@@ -13,7 +13,7 @@ from blackjax_asvgd._algorithm.kernels import (
 )
 from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
-from blackjax_asvgd._algorithm.step import step
+from blackjax_asvgd._algorithm.step import move, step
 
 __all__ = [
     "ASVGDInfo",
@@ -29,6 +29,7 @@ __all__ = [
     "coordinatewise",
     "gaussian",
     "inverse_multiquadric",
+    "move",
     "restart",
     "step",
     "weighted_sum",

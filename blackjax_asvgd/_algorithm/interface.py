@@ -16,6 +16,7 @@ from blackjax_asvgd._algorithm.step import Convection, check_invertible, step
 from blackjax_asvgd._basics import (
     as_cloud,
     check_count,
+    check_distinct,
     check_positive,
     check_scalar_logdensity,
     is_zero,
@@ -134,6 +135,7 @@ class _ASVGD:
         ``logdensity_fn``, if given, is checked to return a scalar, but not evaluated.
         """
         particles = as_cloud(particles)
+        check_distinct(particles)
         if callable(logdensity_fn):
             one = jax.tree.map(lambda leaf: leaf[0], particles)
             check_scalar_logdensity(jax.eval_shape(logdensity_fn, one))

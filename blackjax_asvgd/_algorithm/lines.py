@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from scipy.special import roots_hermitenorm
 
 from blackjax_asvgd._algorithm.gram import Gram
-from blackjax_asvgd._basics import is_traced
+from blackjax_asvgd._basics import is_traced, namespace
 
 _CENTRES, _WIDTH = np.linspace(-3.5, 3.5, 13), 0.6  # of the bumps, in sds
 # Far bumps hold few particles, so their stiffness is not taken to be less than this.
@@ -81,7 +81,7 @@ class Features:
         self._u, self._scale = points / scale, scale
         self._centres = _CENTRES.astype(points.dtype)
         gaps = (self._centres[:, None] - self._u) / _WIDTH
-        self._bumps = points.__array_namespace__().exp(-(gaps**2) / 2)
+        self._bumps = namespace(points).exp(-(gaps**2) / 2)
 
     def curve(self, coefficients: Any) -> Any:
         """The features' sum at each point. A matrix gives a curve for each row."""
@@ -126,7 +126,9 @@ class _Line:
 
     def __init__(self, rows: Features, cloud: Features, dtype: Any) -> None:
         self._rows, self._cloud = rows, cloud
-        self._weights = jnp.asarray(feature_weights(), dtype)
+        # By rows, since JAX keeps a constant of over 1 KiB out of the compiled code,
+        # which then cannot be used again.
+        self._weights = jnp.stack([*feature_weights().astype(dtype)])
 
     def apply(self, values: Array) -> Array:
         return self._rows.curve(self._weights @ self._cloud.totals(values))

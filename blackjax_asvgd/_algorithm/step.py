@@ -38,7 +38,7 @@ def step(
     h, eps = jnp.sqrt(jnp.asarray(step_size, dtype)), jnp.asarray(regularization, dtype)
 
     # 1. X <- X + h Y, with the gradients G and the kernel there.
-    moved = _move(state, evaluate, h)
+    moved = move(state, evaluate, h)
     _check_rank(kernel.rank(moved.cloud.shape[1]), len(moved.cloud), regularization)
     forces = Forces(kernel, moved.cloud, unravel)
 
@@ -94,7 +94,8 @@ class _Moved(NamedTuple):
     failed: Array  # (N,), bool
 
 
-def _move(state: ASVGDState, evaluate: Evaluate, h: Array) -> _Moved:
+def move(state: Any, evaluate: Evaluate, h: Array) -> _Moved:
+    """For any state with particles, momenta, their log densities and gradients."""
     start, momenta = flatten(state.particles), flatten(state.momenta)
     cloud = start + h * momenta
     logdensity, gradients = evaluate(jax.vmap(unraveller(state.particles))(cloud))

@@ -1,7 +1,6 @@
 """Several samplers on one target, side by side."""
 
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +12,7 @@ from jax import Array
 
 from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
+from blackjax_asvgd._api.warning import warn_of
 from blackjax_asvgd._basics import find_name
 from blackjax_asvgd._checks import Summary, discrepancy, worst_errors
 from blackjax_asvgd._devices import own_context
@@ -127,8 +127,7 @@ def _tabulate(
     reference: Any,
     problem: Problem,
 ) -> Report:
-    for note in problem.notes:
-        warnings.warn(note, UserWarning, stacklevel=4)
+    warn_of([*problem.notes, *problem.pointwise_notes], stacklevel=4)
     truth = None if reference is None else _read_reference(reference, problem)
 
     rows, results, curves, whitening = {}, {}, {}, None
@@ -144,8 +143,7 @@ def _tabulate(
         finished = time.perf_counter()
 
         results[method] = fit.result(run)
-        for note in fit.notes:
-            warnings.warn(note, UserWarning, stacklevel=4)
+        warn_of(fit.notes, stacklevel=4)
         assert run.draws is not None
         with np.errstate(all="ignore"):  # a diverging method's paths overflow
             # One set of coordinates for all rows.

@@ -3,14 +3,16 @@
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from blackjax_asvgd._api.memory import check_fits
 from blackjax_asvgd._api.options import Options
 from blackjax_asvgd._basics import load_arviz
-from blackjax_asvgd._checks import interrupted
+from blackjax_asvgd._checks import UNCHECKED, interrupted
 from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._recipe import Recipe
 from blackjax_asvgd._result import Groups, Result, assemble, checked_labels
-from blackjax_asvgd._run import Checkpoint, Method, Run, Settings, run_to_end
+from blackjax_asvgd._run import Checkpoint, Draws, Method, Run, Settings, run_to_end
 
 
 class Fit:
@@ -60,6 +62,20 @@ class Fit:
         # The states of another release's recipe are of no use, but its particles are.
         run = checkpoint.resume(recipe.method) or saved.run
         return self._to_end(recipe.method, run, checkpoint)
+
+    def adopt(self, position: np.ndarray, check: bool) -> Run:
+        """The user's own chain x draw x d draws, as a finished run."""
+        cloud = self.density(position)
+        if count := np.isinf(cloud.logdensity).sum():
+            raise ValueError(
+                f"The log density or its gradient is not finite at {count} of the "
+                f"{cloud.logdensity.size} `particles`. Pass unconstrained values from "
+                "a sampler that ran on this `logdensity_fn` and did not diverge."
+            )
+        run = Run(Draws.of(cloud)).charge(cloud.logdensity.size, 1)
+        if not check:
+            return replace(run, verdict=UNCHECKED)
+        return self._to_end(self._recipe.review, run, None)
 
     def result(self, run: Run) -> Result:
         verdict = run.verdict or interrupted(run.num_steps)

@@ -1,7 +1,6 @@
 """The one call, for a model or a plain log density."""
 
 import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -11,7 +10,7 @@ from jax import Array
 
 from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
-from blackjax_asvgd._checks import ConvergenceWarning
+from blackjax_asvgd._api.warning import warn_of, warn_of_verdict
 from blackjax_asvgd._devices import own_context
 from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
 from blackjax_asvgd._result import Result
@@ -63,7 +62,8 @@ def sample(
     step_size : float, optional
         In white coordinates, in place of the automatic one.
     refresh : bool, default True
-        False runs ASVGD alone. Exact MCMC then only checks the result.
+        False runs :func:`adaptive_asvgd`'s steps alone.
+        Exact MCMC then only checks the result.
     reparameterize : bool, default True
         Whether to centre hierarchical sites as suits the data. The result is always
         in the model's own terms. False samples the model as it is written.
@@ -161,14 +161,11 @@ def sample_logdensity(
 
 def _fit_and_warn(problem: Problem, settings: Settings, options: Options) -> Result:
     fit = Fit(problem, settings, options)
-    for note in problem.notes:
-        warnings.warn(note, UserWarning, stacklevel=4)
+    warn_of([*problem.notes, *problem.pointwise_notes], stacklevel=4)
     result = fit.result(fit.run())
-    for note in fit.notes:
-        warnings.warn(note, UserWarning, stacklevel=4)
+    warn_of(fit.notes, stacklevel=4)
     attributes = result.posterior.attrs
     if "mode_note" in attributes and options.get("progress_bar", True):
         print(attributes["mode_note"], file=sys.stderr)
-    if attributes["verdict"] != "ok":
-        warnings.warn(attributes["verdict_details"], ConvergenceWarning, stacklevel=4)
+    warn_of_verdict(result, stacklevel=4)
     return result

@@ -4,11 +4,18 @@ from blackjax_asvgd._basics.blocks import evenly, map_blocks
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
 from blackjax_asvgd._basics.libraries import load_arviz, load_blackjax, repair_numpyro
 from blackjax_asvgd._basics.names import dotted, find_name
-from blackjax_asvgd._basics.pytrees import as_cloud, flatten, unraveller
+from blackjax_asvgd._basics.pytrees import (
+    as_cloud,
+    check_distinct,
+    flatten,
+    namespace,
+    unraveller,
+)
 from blackjax_asvgd._basics.validation import (
     check_count,
     check_positive,
     check_scalar_logdensity,
+    float64_hint,
     is_real_number,
     is_traced,
     is_zero,
@@ -17,6 +24,7 @@ from blackjax_asvgd._basics.validation import (
 __all__ = [
     "as_cloud",
     "check_count",
+    "check_distinct",
     "check_positive",
     "check_scalar_logdensity",
     "dotted",
@@ -25,12 +33,14 @@ __all__ = [
     "example_keys",
     "find_name",
     "flatten",
+    "float64_hint",
     "is_real_number",
     "is_traced",
     "is_zero",
     "load_arviz",
     "load_blackjax",
     "map_blocks",
+    "namespace",
     "repair_numpyro",
     "seed_words",
     "unraveller",

@@ -38,6 +38,19 @@ def as_cloud(particles: Any, name: str = "particles") -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), particles)
 
 
+def check_distinct(particles: Any) -> None:
+    """Refuse a cloud of several particles that are all the same."""
+    leaves = jax.tree.leaves(particles)
+    if len(leaves[0]) == 1 or any(map(is_traced, leaves)):
+        return
+    if all((np.asarray(leaf) == np.asarray(leaf)[0]).all() for leaf in leaves):
+        raise ValueError(
+            f"All {len(leaves[0])} particles are identical, so they stand for one "
+            "point, and no step of ASVGD can part them. Start each at a point of its "
+            "own, for example by adding random noise."
+        )
+
+
 def flatten(cloud: Any) -> Array:
     """The cloud as an N x d matrix."""
     return jax.vmap(lambda particle: ravel_pytree(particle)[0])(cloud)
@@ -46,3 +59,8 @@ def flatten(cloud: Any) -> Array:
 def unraveller(cloud: Any) -> Callable[[Array], Any]:
     """The function that turns one row of ``flatten(cloud)`` back into a particle."""
     return ravel_pytree(jax.tree.map(lambda leaf: leaf[0], cloud))[1]
+
+
+def namespace(array: Any) -> Any:
+    """``numpy`` or ``jax.numpy``, whichever the array is from."""
+    return jnp if isinstance(array, Array) else np

@@ -43,3 +43,12 @@ def check_scalar_logdensity(value: Any) -> None:
             "`logdensity_fn` must return a scalar for one position, but it returned "
             f"shape {jax.tree.map(np.shape, value)}. Sum the terms with `jnp.sum`."
         )
+
+
+def float64_hint(dtype: Any) -> str:
+    if dtype == np.float64:
+        return ""
+    return (
+        f" The run uses {dtype}, which may not carry this model: enable float64 with "
+        '`jax.config.update("jax_enable_x64", True)`.'
+    )

@@ -25,6 +25,7 @@ from blackjax_asvgd._checks.modes import (
 from blackjax_asvgd._checks.moments import has_settled, noise_bound
 from blackjax_asvgd._checks.reference import Reference
 from blackjax_asvgd._checks.verdicts import (
+    UNCHECKED,
     ConvergenceWarning,
     diverged,
     interrupted,
@@ -32,6 +33,7 @@ from blackjax_asvgd._checks.verdicts import (
 )
 
 __all__ = [
+    "UNCHECKED",
     "Columns",
     "ConvergenceWarning",
     "Mixing",

@@ -88,7 +88,10 @@ def check_drift(columns: Columns, misfit: np.ndarray, is_exact: bool) -> Iterato
     if misfit.max() >= 1:
         remedy = "Use more particles or more steps"
         if not is_exact:
-            remedy += ", or `method='asvgd'` with `refresh=True` and the full data"
+            remedy += (
+                ", or `sample` with its defaults: `method='asvgd'`, `refresh=True` and "
+                "the full data"
+            )
         yield (
             f"The mean or sd of {columns.name(misfit)} drifts by more than 0.1 sd "
             f"under exact MCMC, so the particles are not yet the posterior. {remedy}."

@@ -1,16 +1,20 @@
-"""The four ways in which a run can end."""
+"""The ways in which a run can end."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from blackjax_asvgd._basics import float64_hint
 from blackjax_asvgd._checks.columns import Columns
-from blackjax_asvgd._run import Run, Verdict, float64_hint
+from blackjax_asvgd._run import Run, Verdict
 
 
 class ConvergenceWarning(UserWarning):
     """The result may not be the posterior. The text says why, and what to try."""
+
+
+UNCHECKED = Verdict("unchecked", "Nothing has checked that these are the posterior.")
 
 
 def verdict_on(problems: Sequence[str], dtype: Any) -> Verdict:

@@ -5,6 +5,7 @@ from blackjax_asvgd._devices.executor import Batched, Compiled
 from blackjax_asvgd._devices.program import (
     Program,
     is_on_a_mesh,
+    is_tracing,
     off_the_mesh,
     own_context,
     tracing_lock,
@@ -15,6 +16,7 @@ __all__ = [
     "Compiled",
     "Program",
     "is_on_a_mesh",
+    "is_tracing",
     "off_the_mesh",
     "own_context",
     "single_threaded_blas",

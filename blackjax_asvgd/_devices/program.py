@@ -84,19 +84,26 @@ class Program:
         return found
 
 
+def is_tracing() -> bool:
+    """Whether the caller is under one of JAX's transformations."""
+    try:
+        with jax.set_mesh(None):
+            return False
+    except ValueError:  # JAX refuses this under every transformation
+        return True
+
+
 @contextlib.contextmanager
 def own_context() -> Iterator[None]:
     """Refuse to run under a transformation, and step out of the caller's mesh."""
-    try:
-        without_mesh = jax.set_mesh(None)
-    except ValueError:  # JAX refuses this under every transformation
+    if is_tracing():
         raise TypeError(
             "This call runs in Python and returns an ArviZ result, so it cannot be "
             "used under `jax.jit`, `jax.vmap` or `jax.grad`. For several keys or data "
             "sets, call it in a Python loop, which reuses the compiled code. To sample "
-            "inside a transformation, use the kernel, `blackjax_asvgd.asvgd`."
-        ) from None
-    with without_mesh:
+            "inside a transformation, use the kernel, `blackjax_asvgd.adaptive_asvgd`."
+        )
+    with jax.set_mesh(None):
         yield
 
 

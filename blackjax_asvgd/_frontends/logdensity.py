@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import as_cloud
+from blackjax_asvgd._basics import as_cloud, float64_hint
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
-from blackjax_asvgd._run import Target, differentiate, float64_hint
+from blackjax_asvgd._run import Target, differentiate
 
 
 def from_logdensity(

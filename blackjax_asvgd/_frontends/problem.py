@@ -32,3 +32,4 @@ class Problem:
     pointwise: Program | None = None  # position -> {site: log-likelihoods}
     improper: list[str] = field(default_factory=list)  # sites with such a prior
     notes: list[str] = field(default_factory=list)  # to warn the user of
+    pointwise_notes: list[str] = field(default_factory=list)  # on why that is missing

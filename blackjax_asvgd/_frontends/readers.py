@@ -10,12 +10,17 @@ import numpy as np
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro.reader import ModelReader
 from blackjax_asvgd._frontends.problem import Problem
+from blackjax_asvgd._frontends.vector import Vector
 
 
 class Reader(Protocol):
     """It reads the density at once, and the rest when the size of the run is known."""
 
     density: Program
+    centre: np.ndarray
+
+    @property
+    def flat(self) -> Vector: ...
 
     def starts(
         self,

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from blackjax_asvgd._basics import namespace
+
 Shape = tuple[int, ...]
 # An unconstrained value to inspect a model at. At 0 too many functions are singular.
 GENERIC_VALUE = 0.1234
@@ -34,6 +36,19 @@ class Vector:
             self.spans[name] = slice(len(self.labels), len(self.labels) + size)
             self.labels += [name] * size
 
+    def position_shapes(self) -> dict[str, Shape]:
+        """Of the sites' spans. A site whose entries are not all free is flat."""
+        shapes = {}
+        for name, shape in self._shapes.items():
+            count = len(self._free[name])
+            own = shape if count == math.prod(shape) else (count,)
+            shapes[name] = (2, *own) if name in self.angles else own
+        return shapes
+
+    def explain_failure(self, row: np.ndarray) -> str:
+        """Why the model has no density there."""
+        raise NotImplementedError
+
     def unravel(self, row: Array) -> dict[str, Array]:
         values = {}
         for name, shape in self._shapes.items():
@@ -56,7 +71,7 @@ class Vector:
 
     def radial_logdensity(self, rows: Any) -> Any:
         """What the angles' radii add to the model's log density, in NumPy or in JAX."""
-        xp, total = rows.__array_namespace__(), 0.0
+        xp, total = namespace(rows), 0.0
         for name in sorted(self.angles):
             x, y = xp.split(rows[..., self.spans[name]], 2, axis=-1)
             log_radius = xp.log(x**2 + y**2) / 2

@@ -18,7 +18,11 @@ from blackjax_asvgd._recipe.moves.hmc import Hmc
 from blackjax_asvgd._recipe.moves.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.moves.trajectory import Density, Trajectories
 from blackjax_asvgd._recipe.stages.judge import Judge
-from blackjax_asvgd._recipe.stages.mixing import ESS_FOR_A_CHECK, ESS_FOR_DRAWS
+from blackjax_asvgd._recipe.stages.mixing import (
+    ESS_FOR_A_CHECK,
+    ESS_FOR_A_REVIEW,
+    ESS_FOR_DRAWS,
+)
 from blackjax_asvgd._recipe.stages.polish import Polish
 from blackjax_asvgd._recipe.stages.start import Start
 from blackjax_asvgd._recipe.stages.survey import Survey
@@ -28,6 +32,7 @@ from blackjax_asvgd._recipe.widths import choose_widths
 from blackjax_asvgd._run import Meter, Method, Settings, Stage, Target
 
 METHODS = ("asvgd", *BASELINES)
+EXTERNAL = "external"  # the method of draws that the user made
 # Raise it when a stage's state changes its meaning.
 _REVISION = 3
 _Stages = list[Stage[Any]]
@@ -51,7 +56,7 @@ def _lone_stages(job: Job, mover: Mover[Any], ess: float) -> _Stages:
 def _review_stages(job: Job, ess: float) -> _Stages:
     """The draws of a run are only checked."""
     job = job._replace(seeks_modes=False)
-    start = Start(job, is_narrow=False)
+    start = Start(job, is_narrow=True, keeps_draws=True)
     return [start, *_checks(job, start, start, ess)]
 
 
@@ -99,22 +104,23 @@ class Recipe:
             seeks_modes=is_default and target.given_points is None,
         )
 
-        mover: FineFlow | Mover[Any]
         # With minibatches, gradients on all the data are dear.
-        ess = 0 if uses_minibatches else ESS_FOR_A_CHECK
-        if is_default:
+        review = _review_stages(job, 0 if uses_minibatches else ESS_FOR_A_REVIEW)
+        mover: FineFlow | Mover[Any] | None = None
+        if settings.method == EXTERNAL:
+            stages = review
+        elif is_default:
             mover = FineFlow(settings.num_draws, len(target.centre))
             stages = _default_stages(job, mover)
-        elif is_asvgd:
-            kind = MinibatchFlow if uses_minibatches else Flow
-            mover = kind(target, settings, mesh, self.density)
-            stages = _lone_stages(job, mover, ess)
+        elif uses_minibatches:
+            mover = MinibatchFlow(target, settings, mesh, meter, self.density)
+            stages = _lone_stages(job, mover, 0)
         else:
-            mover = Baseline(target, settings, mesh, meter)
-            stages = _lone_stages(job, mover, ess)
+            mover = (Flow if is_asvgd else Baseline)(target, settings, mesh, meter)
+            stages = _lone_stages(job, mover, ESS_FOR_A_CHECK)
         self.method = Method(stages, _REVISION, meter)
-        self.review = Method(_review_stages(job, ess), _REVISION, meter)
-        parts = trajectories, features, mover
+        self.review = Method(review, _REVISION, meter)
+        parts = filter(None, (trajectories, features, mover))
         self._compiled = [*coordinates.compiled, *(part.compiled for part in parts)]
 
     def wait_for_compiler(self) -> None:

@@ -5,15 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from blackjax_asvgd._fitting import Whitening, damped_whitening, estimate_whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.hmc import Walkers
 from blackjax_asvgd._recipe.moves.white_kernel import moves_only_the_mean
-from blackjax_asvgd._recipe.whitening import (
-    Whitening,
-    damped_whitening,
-    estimate_whitening,
-    whiten,
-)
+from blackjax_asvgd._recipe.whitening import whiten
 from blackjax_asvgd._run import Cloud, Cost, Draws
 
 _MAX_DIMENSION = 1500  # for a dense whitening, which takes d^3 to fit

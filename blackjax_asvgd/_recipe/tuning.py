@@ -6,16 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks import noise_bound
+from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
 from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.hmc import ACCEPTANCE, Walkers
-from blackjax_asvgd._recipe.whitening import (
-    Whitening,
-    estimate_whitening,
-    rounded,
-    top_directions,
-    whiten,
-)
+from blackjax_asvgd._recipe.whitening import rounded, whiten
 from blackjax_asvgd._run import Cloud, Cost, Draws
 
 _MAX_ROWS = 768  # of a long history, whose gradients must be evaluated again

@@ -1,90 +1,11 @@
-"""An affine change of variables that makes the target roughly a standard normal.
+"""Whitening the clouds of a run."""
 
-It is estimated in NumPy: that needs no compiling, and it has double precision whatever
-JAX's setting is. Applying it works on NumPy and JAX arrays alike.
-"""
+from typing import Any
 
-from typing import Any, NamedTuple
-
-import numpy as np
-
+from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._run import Cloud, Layout
 
-_MAX_DENSE_DIMENSION = 256
-_MAX_LOW_RANK = 64
-# One estimate widens a direction at most 100 times, so that flat ones stay finite.
-_MIN_CURVATURE = 1e-8
-_MAX_SCALE = 1e15
-
-
-class Whitening(NamedTuple):
-    """The map ``x = shift + scale * M z``, from white coordinates z to positions x.
-
-    M is symmetric. It multiplies each column of the orthonormal d x r ``basis`` by its
-    ``stretch``, and leaves other directions alone. With r = d it is dense.
-    """
-
-    shift: Any
-    scale: Any
-    basis: Any
-    stretch: Any
-
-    def to_position(self, white: Any) -> Any:
-        """z to x, for one point or an array of rows."""
-        return self.shift + self.scale * _mix(white, self.basis, self.stretch)
-
-    def to_white(self, position: Any) -> Any:
-        """x to z."""
-        return _mix((position - self.shift) / self.scale, self.basis, 1 / self.stretch)
-
-    def gradient_to_white(self, gradient: Any) -> Any:
-        """A gradient with respect to x, as one with respect to z."""
-        return _mix(gradient * self.scale, self.basis, self.stretch)
-
-    def gradient_to_position(self, gradient: Any) -> Any:
-        """A gradient with respect to z, as one with respect to x."""
-        return _mix(gradient, self.basis, 1 / self.stretch) / self.scale
-
-    def log_volume(self) -> float:
-        """The log determinant of the map from z to x."""
-        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
-
-
 WHITENING = Layout(Whitening, "shift", "scale", "basis", "stretch")
-
-
-def estimate_whitening(particles: Any, gradients: Any) -> Whitening:
-    """Whiten by the geometric mean of ``Cov(particles)`` and ``Cov(gradients)^-1``.
-
-    For a Gaussian target that is the target's covariance, wherever the cloud is and
-    however wide. It is dense up to 256 dimensions, given two particles for each, and
-    low-rank plus diagonal beyond. This function cannot be traced.
-
-    Parameters
-    ----------
-    particles, gradients
-        N x d positions, and the log density's gradients there. With a further leading
-        axis of chains, each chain is centred on its own mean.
-
-    Examples
-    --------
-    >>> x = np.random.default_rng(0).normal(size=(50, 2))
-    >>> whitening = estimate_whitening(x, -x / np.array([100.0, 0.01]))
-    >>> whitening.scale.round(3)
-    array([10. ,  0.1])
-    """
-    shape = np.shape(particles)
-    if shape != np.shape(gradients) or len(shape) < 2 or shape[-2] < 2:
-        raise ValueError(
-            f"`particles` has shape {shape} and `gradients` {np.shape(gradients)}. "
-            "Pass two N x d arrays, with N at least 2."
-        )
-    if not (np.isfinite(particles).all() and np.isfinite(gradients).all()):
-        raise ValueError(
-            "`particles` or `gradients` holds NaN or infinity. Leave those rows out, "
-            "or lower the step size if the cloud has diverged."
-        )
-    return damped_whitening(particles, gradients, rate=1.0)
 
 
 def whitening_of(cloud: Cloud, dtype: Any) -> Whitening:
@@ -94,21 +15,6 @@ def whitening_of(cloud: Cloud, dtype: Any) -> Whitening:
 def rounded(whitening: Whitening, dtype: Any) -> Whitening:
     """To the model's dtype, so that host and device apply the same map."""
     return Whitening(*(array.astype(dtype).astype(float) for array in whitening))
-
-
-def padded(whitening: Whitening, rank: int) -> Whitening:
-    """The same map, in the shapes of a higher rank."""
-    extra = rank - len(whitening.stretch)
-    return whitening._replace(
-        basis=np.pad(whitening.basis, ((0, 0), (0, extra))),
-        stretch=np.pad(whitening.stretch, (0, extra), constant_values=1),
-    )
-
-
-def times_covariance(whitening: Whitening, vectors: Any) -> Any:
-    """Multiply by the covariance that a standard normal has in positions."""
-    scale = whitening.scale
-    return scale * _mix(scale * vectors, whitening.basis, whitening.stretch**2)
 
 
 def whiten(cloud: Cloud, whitening: Whitening) -> Cloud:
@@ -125,66 +31,3 @@ def unwhiten(white: Cloud, whitening: Whitening) -> Cloud:
         white.logdensity.astype(float),
         whitening.gradient_to_position(white.gradient),
     )
-
-
-def damped_whitening(
-    particles: Any, gradients: Any, rate: float, rank: int | None = None
-) -> Whitening:
-    """Go ``rate`` of the way from the cloud's own covariance to the estimate."""
-    particles, gradients = np.asarray(particles, float), np.asarray(gradients, float)
-    dimension = particles.shape[-1]
-    x, g = (
-        (array - array.mean(axis=-2, keepdims=True)).reshape(-1, dimension)
-        for array in (particles, _clip_outliers(particles, gradients))
-    )
-    shift = particles.reshape(-1, dimension).mean(axis=0)
-    spread = np.maximum(x.std(axis=0), 1e-14 * np.abs(shift) + 1e-30)
-    scale = spread * _growth((spread * g.std(axis=0)) ** 2, rate)
-    scale = np.minimum(scale, _MAX_SCALE)
-    x, g = x / scale, g * scale
-
-    rank = rank or whitening_rank(dimension, len(x))
-    basis = np.eye(dimension, rank)
-    if rank < dimension:
-        widest, stiffest = top_directions(x, rank // 2), top_directions(g, rank // 2)
-        basis = np.linalg.qr(np.hstack([widest, stiffest]))[0]
-    x, g = x @ basis, g @ basis
-
-    # With A = Cov(x) = R R', the mean is R (R' Cov(g) R)^(-1/2) R'.
-    variances, axes = np.linalg.eigh(x.T @ x / len(x))
-    root = axes * np.sqrt(np.maximum(variances, 1e-14 * variances.max(initial=1e-30)))
-    pulled = g @ root
-    curvatures, axes = np.linalg.eigh(pulled.T @ pulled / len(x))
-    axes, stretch, _ = np.linalg.svd(root @ axes * _growth(curvatures, rate))
-    return Whitening(shift, scale, basis @ axes, stretch)
-
-
-def whitening_rank(dimension: int, num_particles: float) -> int:
-    if dimension <= min(num_particles / 2, _MAX_DENSE_DIMENSION):
-        return dimension
-    return 2 * int(min(_MAX_LOW_RANK, num_particles / 4) / 2)
-
-
-def top_directions(rows: np.ndarray, count: int) -> np.ndarray:
-    """About the ``count`` leading principal axes of centred rows, as columns."""
-    directions = rows[:count].T
-    for _ in range(4):
-        directions = np.linalg.qr(rows.T @ (rows @ directions))[0]
-    return directions
-
-
-def _mix(vectors: Any, basis: Any, factors: Any) -> Any:
-    return vectors + (vectors @ basis * (factors - 1)) @ basis.T
-
-
-def _growth(curvature: np.ndarray, rate: float) -> np.ndarray:
-    """By how much to widen, given Var(x) Var(gradient), which is 1 at the target."""
-    return np.maximum(curvature, _MIN_CURVATURE) ** (-rate / 4)
-
-
-def _clip_outliers(particles: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-    """Shorten the few huge gradients that would otherwise set the whole scale."""
-    centred = gradients - np.median(gradients, axis=-2, keepdims=True)
-    norms = np.linalg.norm(centred * particles.std(axis=-2, keepdims=True), axis=-1)
-    limit = 4 * np.quantile(norms, 0.9) + 1e-300
-    return centred * (limit / np.maximum(norms, limit))[..., None]

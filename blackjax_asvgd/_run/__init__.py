@@ -13,7 +13,6 @@ from blackjax_asvgd._run.target import (
     Settings,
     Target,
     differentiate,
-    float64_hint,
     uncentre,
 )
 
@@ -36,7 +35,6 @@ __all__ = [
     "Target",
     "Verdict",
     "differentiate",
-    "float64_hint",
     "run_to_end",
     "uncentre",
 ]

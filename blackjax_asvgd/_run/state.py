@@ -67,13 +67,13 @@ class Cost(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    label: str  # "ok", "doubtful", "diverged" or "unfinished"
+    label: str  # "ok", "doubtful", "unchecked", "diverged" or "unfinished"
     details: str
 
     @property
     def has_posterior(self) -> bool:
         """Whether the method ran to its end."""
-        return self.label in ("ok", "doubtful")
+        return self.label in ("ok", "doubtful", "unchecked")
 
 
 @dataclass(frozen=True)

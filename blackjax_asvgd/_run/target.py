@@ -110,12 +110,3 @@ def differentiate(logdensity_fn: Callable[..., Array], *args: Any) -> Program:
         if "Reverse-mode differentiation" not in str(error):
             raise
         return Program(forward_mode, *args)  # for models with a `while_loop`
-
-
-def float64_hint(dtype: Any) -> str:
-    if dtype == np.float64:
-        return ""
-    return (
-        f" The run uses {dtype}, which may not carry this model: enable float64 with "
-        '`jax.config.update("jax_enable_x64", True)`.'
-    )

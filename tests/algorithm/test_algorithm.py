@@ -230,7 +230,7 @@ def test_minibatches_find_the_conjugate_posterior():
             lambda: asvgd.init({"a": np.zeros(3), "b": np.zeros(4)}),
             r"same.*leading axis.*\['b'\]",
         ),
-        (lambda: asvgd(normal, regularization=0).init(np.ones((5, 2))), "singular"),
+        (lambda: asvgd(normal, regularization=0).init(np.eye(5, 2)), "singular"),
         (lambda: asvgd.init(1.0), "leading axis"),
         (lambda: asvgd.init(np.arange(4)), "astype"),
         (lambda: asvgd.init(np.array([0, np.nan])), "NaN"),

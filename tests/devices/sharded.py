@@ -35,9 +35,8 @@ def main(num_devices, port=None, process=None):
     with warnings.catch_warnings(action="ignore"):  # about so short a run
         without_refresh = gap(refresh=False, num_steps=6)
     programs = [future.result().as_text() for future in compiler._cache.values()]
-    # A device holds its own rows of the kernel matrix, and not the whole.
-    rows = 128 // mesh.size
-    assert any(f"f64[{rows},128]" in p and "f64[128,128]" not in p for p in programs)
+    # A device holds its own particles, in the step that has the whitening's SVD.
+    assert any(f"f64[{128 // mesh.size},10]" in p and "gesdd" in p for p in programs)
     print(mesh.size, max(by_default, without_refresh))
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import arviz as az
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from models import EFFECTS, ERRORS, X, Y, schools_tau
 from multimodal import centred_schools
 from scipy import special, stats
 
-from blackjax_asvgd import add_posterior_predictive, compare
+from blackjax_asvgd import adaptive_asvgd, add_posterior_predictive, compare, from_model
 
 REASON = "needs the extra `pymc`, and Python 3.12"
 pm = pytest.importorskip("pymc", reason=REASON)
@@ -210,3 +211,28 @@ def test_bambi_predicts_the_very_likelihood_that_was_sampled(formula, family, na
     np.testing.assert_allclose(theirs[response], idata.log_likelihood[response], 1e-6)
     model.predict(idata, kind="response", data=table()[:4])
     assert idata.posterior_predictive[response].sizes["__obs__"] == 4
+
+
+def test_the_kernel_fits_a_bambi_model_whatever_the_users_precision():
+    model = bmb.Model("y ~ x", pd.DataFrame({"x": X + 10, "y": Y}))
+    target, key = from_model(model), jax.random.key(0)
+    assert target.initial_position.keys() == {"Intercept", "x", "sigma"}
+    algorithm = adaptive_asvgd(target.logdensity_fn)
+    state = algorithm.init(target.initial_position, key)
+    for _ in range(30):
+        state, _ = algorithm.step(key, state)
+    idata = target.to_inference_data(key, state.particles)
+    assert state.particles["x"].dtype == np.float32 and not jax.enable_x64.value
+    fitted = stats.linregress(X + 10, Y)
+    assert_moments(draws(idata, "Intercept"), fitted.intercept, fitted.intercept_stderr)
+    assert idata.log_likelihood.y.dims == ("chain", "draw", "__obs__")
+
+
+def test_a_target_keeps_the_data_that_it_was_read_with():
+    with pm.Model() as model:
+        x = pm.Data("x", np.ones(2))
+        pm.Deterministic("product", x * pm.HalfNormal("scale"))
+        target = from_model(model)
+        pm.set_data({"x": np.zeros(2)})
+    idata = target.to_inference_data(0, {"scale": np.log([2.0, 3.0])}, check=False)
+    np.testing.assert_allclose(draws(idata, "product"), [[2, 2], [3, 3]], rtol=1e-6)

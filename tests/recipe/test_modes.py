@@ -16,12 +16,12 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 from blackjax_asvgd._checks import check_borders, check_weights
+from blackjax_asvgd._fitting import estimate_whitening
 from blackjax_asvgd._recipe.modes.territories import Territories
 from blackjax_asvgd._recipe.search import exploration
 from blackjax_asvgd._recipe.stages import survey
 from blackjax_asvgd._recipe.stages.polish import Polish
 from blackjax_asvgd._recipe.stages.weigh import Weigh
-from blackjax_asvgd._recipe.whitening import estimate_whitening
 
 
 @functools.cache

@@ -8,8 +8,8 @@ from helpers import assert_moments, draws, sample_logdensity, with_warning
 from precision import independent_errors
 from scipy import stats
 
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.moves.fine_kernel import FineKernel
-from blackjax_asvgd._recipe.whitening import Whitening
 from blackjax_asvgd._run import Cloud
 
 # Over the errors of independent draws: means, sds, quantiles and correlations.

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import example_keys
-from blackjax_asvgd._devices import Program
+from blackjax_asvgd._basics import example_keys, float64_hint
+from blackjax_asvgd._devices import Program, is_tracing
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
@@ -25,7 +25,7 @@ from blackjax_asvgd._frontends.room import (
     sites_that_fit,
 )
 from blackjax_asvgd._frontends.vector import Shape
-from blackjax_asvgd._run import Minibatches, Target, differentiate, float64_hint
+from blackjax_asvgd._run import Minibatches, Target, differentiate
 
 
 class ModelReader:
@@ -33,15 +33,18 @@ class ModelReader:
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
         arguments.read_model(self._read, model, args, kwargs)
-        self._notes = [*arguments.precision_notes((args, kwargs), self.density.data)]
-        observed = self._sites.observed.values()
-        self._constants = constant_data(model, args, kwargs, observed)
+        self._notes: list[str] = []
+        self._constants: dict[str, np.ndarray] = {}
+        if not is_tracing():  # or else the data has no values, and there is no result
+            self._notes += arguments.precision_notes((args, kwargs), self.density.data)
+            observed = self._sites.observed.values()
+            self._constants = constant_data(model, args, kwargs, observed)
 
     def _read(self, model: arguments.Model) -> None:
         self._sites = inspect(model)
-        self._flat = FlatModel(self._sites)
-        self._centre = np.zeros(len(self._flat.labels), jnp.result_type(float))
-        self.density = differentiate(self._flat.logdensity, self._centre)
+        self.flat = FlatModel(self._sites)
+        self.centre = np.zeros(len(self.flat.labels), jnp.result_type(float))
+        self.density = differentiate(self.flat.logdensity, self.centre)
 
     def starts(
         self,
@@ -51,12 +54,12 @@ class ModelReader:
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         if strategy is None and values is None:
             return None, None
-        return read_starts(rng, self._flat, strategy, values)
+        return read_starts(rng, self.flat, strategy, values)
 
     def problem(
         self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
     ) -> Problem:
-        sites, flat, centre = self._sites, self._flat, self._centre
+        sites, flat, centre = self._sites, self.flat, self.centre
         self._notes += [
             f"{name!r} is a `numpyro.param`, so it stays fixed at its initial value. "
             "To infer it, give it a prior with `numpyro.sample`."
@@ -87,6 +90,7 @@ class ModelReader:
             auxiliary_log_mass=flat.radial_log_mass(),
         )
         observed, unmasked = self._observations()
+        pointwise_notes: list[str] = []
         blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
         return Problem(
             target,
@@ -95,11 +99,14 @@ class ModelReader:
             constants=self._constants,
             unmasked=unmasked,
             blanks={name: blank for name, blank in blanks.items() if blank.any()},
-            pointwise=self._pointwise(log_likelihood, room, enumerated),
+            pointwise=self._pointwise(
+                log_likelihood, room, enumerated, pointwise_notes
+            ),
             discrete=self._discrete(drawn),
             auxiliary_logdensity=flat.radial_logdensity,
             improper=sites.improper,
             notes=self._notes,
+            pointwise_notes=pointwise_notes,
         )
 
     def _derived_sites(self, room: int) -> list[str]:
@@ -115,7 +122,7 @@ class ModelReader:
     def _discrete(self, names: list[str]) -> Program | None:
         if not names:
             return None
-        sites, flat = self._sites, self._flat
+        sites, flat = self._sites, self.flat
 
         def draw(row_and_key: tuple[Array, Array]) -> dict[str, Array]:
             row, key = row_and_key
@@ -125,7 +132,7 @@ class ModelReader:
             return {name: values[name].reshape(sites.shapes[name]) for name in names}
 
         try:
-            return Program(draw, (self._centre, example_keys()))
+            return Program(draw, (self.centre, example_keys()))
         except Exception as error:  # funsor fails in many ways, and the rest is sound
             # That it cannot draw the states of a `scan` is a known limit.
             if unexpected := [name for name in names if name not in sites.scanned]:
@@ -154,7 +161,7 @@ class ModelReader:
 
         batch = draw(np.random.default_rng(0))
         return Minibatches(
-            differentiate(self._flat.logdensity, self._centre, batch), draw
+            differentiate(self.flat.logdensity, self.centre, batch), draw
         )
 
     def _observations(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -170,14 +177,18 @@ class ModelReader:
         return observed, unmasked
 
     def _pointwise(
-        self, wanted: bool | None, room: int, enumerated: dict[str, Shape]
+        self,
+        wanted: bool | None,
+        room: int,
+        enumerated: dict[str, Shape],
+        notes: list[str],
     ) -> Program | None:
-        sites, flat = self._sites, self._flat
+        sites, flat = self._sites, self.flat
         size = sum(math.prod(sites.shapes[name]) for name in sites.observed)
-        if not sites.observed or not keeps_pointwise(wanted, size, room, self._notes):
+        if not sites.observed or not keeps_pointwise(wanted, size, room, notes):
             return None
         if any(name.startswith("_PREV_") for name in enumerated):
-            self._notes.append(
+            notes.append(
                 "The pointwise log-likelihood is left out, because discrete sites are "
                 "enumerated inside `scan`. Pass `log_likelihood=False` to silence this."
             )
@@ -195,7 +206,7 @@ class ModelReader:
             }
             return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}
 
-        return Program(pointwise, self._centre)
+        return Program(pointwise, self.centre)
 
 
 def _values(trace: dict[str, Site], names: list[str]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import IdentityTransform, biject_to
 
 from blackjax_asvgd._basics import is_traced
-from blackjax_asvgd._devices import Program
+from blackjax_asvgd._devices import Program, is_tracing
 from blackjax_asvgd._frontends.numpyro import messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
 from blackjax_asvgd._frontends.numpyro.families import is_location_scale
@@ -58,7 +58,12 @@ class Sites:
         twin = name.removesuffix("_unobserved") + "_observed"
         if not name.endswith("_unobserved") or twin not in self.masks:
             return np.zeros(shape, bool)
-        mask = self.masks[twin]
+        if is_traced(mask := self.masks[twin]):
+            raise ModelError(
+                f"The `obs_mask` of {twin.removesuffix('_observed')!r} decides how "
+                "many numbers there are to sample, so this model cannot be read under "
+                "`jax.jit` or `jax.vmap`. Call `from_model` outside them."
+            )
         event_axes = (1,) * (len(shape) - mask.ndim)
         return np.broadcast_to(mask.reshape(mask.shape + event_axes), shape)
 
@@ -105,7 +110,8 @@ def inspect(model: Model) -> Sites:
     if any(program.shapes.values):
         pending = program.select(lambda traced: traced.values)
         _evaluate(values, pending, is_latent.values, *generic)
-    sites.observed = {name: np.asarray(value) for name, value in sites.observed.items()}
+    if not is_tracing():
+        sites.observed = {name: np.asarray(y) for name, y in sites.observed.items()}
     return sites
 
 
@@ -128,6 +134,8 @@ def _evaluate(
     run = partial(jax.jit(program.call), program.data)
     computed = run(fill, seed)
     values.constants.update(computed.constants)
+    if is_tracing():  # the user's own transformation, under which data has no values
+        return
     for name, mask in computed.masks.items():
         values.masks[name] = np.asarray(mask)
         if is_latent.masks[name]:

@@ -39,8 +39,8 @@ class PymcReader:
 
     def __init__(self, model: pm.Model, shown: dict[str, Shown] | None = None) -> None:
         self._model, self._shown = model, shown or variables_of(model)
-        self._flat = FlatModel(model)
-        self.density = self._flat.density
+        self.flat = FlatModel(model)
+        self.density, self.centre = self.flat.density, self.flat.centre
 
     def starts(
         self,
@@ -53,12 +53,12 @@ class PymcReader:
                 "`init_strategy` is for NumPyro models. For this one, pass "
                 "`initial_values`, a dict from the variables' names to values."
             )
-        return (None, None) if values is None else read_starts(rng, self._flat, values)
+        return (None, None) if values is None else read_starts(rng, self.flat, values)
 
     def problem(
         self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
     ) -> Problem:
-        model, flat, centre = self._model, self._flat, self._flat.centre
+        model, flat, centre = self._model, self.flat, self.flat.centre
         notes: list[str] = []
         space = room.room_for_a_draw(num_draws, centre.dtype)
         outputs = self._outputs(space, notes)
@@ -76,8 +76,9 @@ class PymcReader:
             auxiliary_log_mass=flat.radial_log_mass(),
         )
         size = sum(value.size for value in flat.observed.values())
+        pointwise_notes: list[str] = []
         has_pointwise = size and room.keeps_pointwise(
-            log_likelihood, size, space, notes
+            log_likelihood, size, space, pointwise_notes
         )
         axis_names: AxisNames = {n: [*v.dims] for n, v in self._shown.items()}
         axis_names |= {v.name: [*_dims(model, v)] for v in model.observed_RVs}
@@ -101,10 +102,11 @@ class PymcReader:
                 if not is_normalised(model[name], transform)
             ],
             notes=notes,
+            pointwise_notes=pointwise_notes,
         )
 
     def _outputs(self, space: int, notes: list[str]) -> Program:
-        flat = self._flat
+        flat = self.flat
         compute = flat.function({n: shown.graph for n, shown in self._shown.items()})
         shapes = jax.eval_shape(compute, flat.start)
         derived = {name: shapes[name].size for name in shapes if name not in flat.start}

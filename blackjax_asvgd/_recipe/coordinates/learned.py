@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, transformed_density
 from blackjax_asvgd._run import Cloud, Draws, Layout, Target
@@ -35,7 +36,7 @@ class Slopes(NamedTuple):
     def to_model(self, z: Any) -> tuple[Any, Any]:
         """x, and the log of the Jacobian."""
         loc, log_scale = self.at(z)
-        return loc + z.__array_namespace__().exp(log_scale) * z, log_scale.sum(axis=-1)
+        return loc + namespace(z).exp(log_scale) * z, log_scale.sum(axis=-1)
 
     def from_model(self, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
         """z, and the gradient with respect to it."""

@@ -14,12 +14,9 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.stages.mixing import Mixed
-from blackjax_asvgd._recipe.whitening import (
-    Whitening,
-    estimate_whitening,
-)
 from blackjax_asvgd._run import Cost, Layout
 
 _FITTED_SHARE = 0.75  # of the history; the rest parts it from the new moves

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, log_softmax, softmax
 
-from blackjax_asvgd._recipe.whitening import Whitening
+from blackjax_asvgd._fitting import Whitening
 
 _MAX_PLAIN_DIMENSION = 4
 _OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it

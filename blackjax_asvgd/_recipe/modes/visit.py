@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.hmc import Walkers, walkers_layout
@@ -11,7 +12,7 @@ from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import repair
 from blackjax_asvgd._recipe.stages.mixing import Mix, Mixed, mixed_layout
 from blackjax_asvgd._recipe.stages.warm_up import WarmUp
-from blackjax_asvgd._recipe.whitening import Whitening, rounded
+from blackjax_asvgd._recipe.whitening import rounded
 from blackjax_asvgd._run import Cloud, Cost, Draws, Layout, Run, Stage
 
 _SPARE_SHARE = 3.0  # a factor, since a mode's share is at first only a guess

@@ -22,6 +22,7 @@ from blackjax_asvgd._basics import (
     wrap_keys,
 )
 from blackjax_asvgd._devices import Compiled
+from blackjax_asvgd._fitting import whitening_rank
 from blackjax_asvgd._recipe.moves.common import (
     Mover,
     Moving,
@@ -32,7 +33,7 @@ from blackjax_asvgd._recipe.moves.common import (
     white_logdensity,
 )
 from blackjax_asvgd._recipe.moves.langevin import ula_step, uld_step
-from blackjax_asvgd._recipe.whitening import whitening_rank
+from blackjax_asvgd._recipe.whitening import unwhiten, whiten
 from blackjax_asvgd._run import Cloud, Cost, Layout, Meter, Settings, Target
 
 
@@ -180,8 +181,7 @@ class Baseline(Mover[_Memory]):
     def __init__(
         self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
     ) -> None:
-        super().__init__(target, settings)
-        self._meter = meter
+        super().__init__(target, settings, meter)
         self._algorithm = algorithm = BASELINES[settings.method]
         self.steps_per_round = algorithm.steps_per_round
         call, rows_at_once = target.density.call, target.density.block_size(mesh)
@@ -207,14 +207,15 @@ class Baseline(Mover[_Memory]):
     def steps(
         self, rng: np.random.Generator, moving: Moving[_Memory], count: int
     ) -> Iterator[Step[_Memory]]:
-        shape, goal = moving.white.logdensity.shape, self._algorithm.acceptance
-        size = self._algorithm.step_size_of_round(moving.memory, moving.white)
+        white, whitening = whiten(moving.cloud, moving.whitening), moving.whitening
+        shape, goal = white.logdensity.shape, self._algorithm.acceptance
+        size = self._algorithm.step_size_of_round(moving.memory, white)
         num_rounds = moving.memory.num_rounds + 1
         for _ in range(count):
             size = self.settings.step_size or size
             outcome = self.compiled.map_chains(
-                (moving.whitening, size, moving.memory.num_steps),
-                (draw_keys(rng, *shape), moving.white, moving.memory.moments),
+                (whitening, size, moving.memory.num_steps),
+                (draw_keys(rng, *shape), white, moving.memory.moments),
             )
             counts = np.broadcast_to(outcome.num_gradients.T, shape[::-1])
             stats: dict[str, Any] = {"step_size": size}
@@ -224,6 +225,7 @@ class Baseline(Mover[_Memory]):
             memory = _Memory(
                 size, num_rounds, moving.memory.num_steps + 1, outcome.moments
             )
-            moving = Moving(outcome.cloud, moving.whitening, memory)
-            self._meter.add(int(counts.sum()))
+            white = outcome.cloud
+            moving = Moving(unwhiten(white, whitening), whitening, memory)
+            self.meter.add(int(counts.sum()))
             yield Step(moving, Cost(int(counts.sum()), int(counts.max())), stats)

@@ -9,17 +9,18 @@ from jax import Array
 
 from blackjax_asvgd._algorithm import with_gradient
 from blackjax_asvgd._devices import Compiled
-from blackjax_asvgd._recipe.whitening import Whitening, whiten, whitening_of
-from blackjax_asvgd._run import Cloud, Cost, Layout, Run, Settings, Target
+from blackjax_asvgd._fitting import Whitening
+from blackjax_asvgd._recipe.whitening import whitening_of
+from blackjax_asvgd._run import Cloud, Cost, Layout, Meter, Run, Settings, Target
 
 Memory = TypeVar("Memory")
 _TUNING_GAIN = 1.5  # the change in the log step size for each unit of acceptance rate
 
 
 class Moving(NamedTuple, Generic[Memory]):
-    """A cloud on its way, in white coordinates."""
+    """A cloud on its way."""
 
-    white: Cloud
+    cloud: Cloud
     whitening: Whitening
     memory: Memory  # the mover's own, such as momenta
 
@@ -38,8 +39,8 @@ class Mover(ABC, Generic[Memory]):
     steps_per_round: int
     tolerance = 0.02  # in sds: a cloud that moves less in a round has arrived
 
-    def __init__(self, target: Target, settings: Settings) -> None:
-        self.target, self.settings = target, settings
+    def __init__(self, target: Target, settings: Settings, meter: Meter) -> None:
+        self.target, self.settings, self.meter = target, settings, meter
 
     @abstractmethod
     def at_rest(self, cloud: Cloud) -> Memory:
@@ -49,12 +50,16 @@ class Mover(ABC, Generic[Memory]):
     def steps(
         self, rng: np.random.Generator, moving: Moving[Memory], count: int
     ) -> Iterator[Step[Memory]]:
-        """Take ``count`` steps, and yield after each."""
+        """Take ``count`` steps, or fewer if it settles, and yield after each."""
 
-    def next_whitening(self, moving: Moving[Memory], cloud: Cloud) -> Moving[Memory]:
-        """``cloud`` is where ``moving`` has got to, not whitened."""
-        whitening = whitening_of(cloud, self.target.centre.dtype)
-        return Moving(whiten(cloud, whitening), whitening, moving.memory)
+    def has_settled(self, memory: Memory) -> bool:
+        """By a rule of the method's own, if it has one."""
+        return False
+
+    def next_whitening(self, moving: Moving[Memory]) -> Moving[Memory]:
+        """At the end of a round."""
+        whitening = whitening_of(moving.cloud, self.target.centre.dtype)
+        return moving._replace(whitening=whitening)
 
     def made_exact(self, run: Run, cloud: Cloud) -> tuple[Run, Cloud]:
         """The last cloud, with its true log densities and gradients."""

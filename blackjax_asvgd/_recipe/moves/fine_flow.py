@@ -13,8 +13,8 @@ import numpy as np
 
 from blackjax_asvgd._algorithm import at_rest, constant, step
 from blackjax_asvgd._devices import Compiled
+from blackjax_asvgd._fitting import Whitening, padded, whitening_rank
 from blackjax_asvgd._recipe.moves.fine_kernel import FineKernel
-from blackjax_asvgd._recipe.whitening import Whitening, padded, whitening_rank
 from blackjax_asvgd._run import Cloud
 
 _FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5

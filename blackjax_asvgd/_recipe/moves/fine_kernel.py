@@ -17,9 +17,9 @@ from blackjax_asvgd._algorithm import (
     Kernel,
     weighted_sum,
 )
+from blackjax_asvgd._fitting import Whitening, along_both, overlaps_of, unit_axes
 from blackjax_asvgd._recipe.moves.white_kernel import moves_only_the_mean
 from blackjax_asvgd._recipe.refitting import misfit
-from blackjax_asvgd._recipe.whitening import Whitening
 from blackjax_asvgd._run import Cloud
 
 _BILINEAR_WEIGHT = 0.5  # at which a normal's covariance has a stiffness of 1
@@ -56,10 +56,10 @@ class FineKernel(NamedTuple):
         places = np.argsort(np.argsort(-whitening.stretch))
         is_wide = (whitening.stretch > _WIDE_STRETCH) & (not is_dense)
         is_wide &= places + 1 <= min(most_axes, _MAX_WIDE_AXES)
-        axes = _unit_axes(whitening)
-        scales = np.maximum(_project(axes, white.position).std(axis=0), 1)
+        axes = unit_axes(whitening)
+        scales = np.maximum(along_both(axes, white.position).std(axis=0), 1)
         variances = np.maximum(np.var(white.position @ axes.basis, axis=0), 1)
-        return cls(axes, 1 / _overlaps(axes), scales, is_dense, is_wide / variances)
+        return cls(axes, 1 / overlaps_of(axes), scales, is_dense, is_wide / variances)
 
     def condition_number(self) -> float:
         """Overlapping directions share a weight, which slows what each has alone."""
@@ -67,7 +67,7 @@ class FineKernel(NamedTuple):
         return float(overlaps.mean()) / 2  # since each has a white twin
 
     def project(self, white: Any) -> Any:
-        return _project(self.axes, white)
+        return along_both(self.axes, white)
 
     def build(self) -> Kernel:
         def times_matrix(white: Any) -> Any:
@@ -78,29 +78,3 @@ class FineKernel(NamedTuple):
         return weighted_sum(
             [lines, ImplicitBilinear(times_matrix)], [1, _BILINEAR_WEIGHT]
         )
-
-
-def _unit_axes(whitening: Whitening) -> Whitening:
-    """The map from white coordinates to centred ones with an sd of 1."""
-    variances = 1 + whitening.basis**2 @ (whitening.stretch**2 - 1)
-    return whitening._replace(shift=0, scale=variances**-0.5)
-
-
-def _project(axes: Whitening, white: Any) -> Any:
-    """Along the walkers' coordinates, and then along the white ones."""
-    xp = white.__array_namespace__()
-    return xp.concat([axes.to_position(white), white], axis=1)
-
-
-def _overlaps(axes: Whitening) -> np.ndarray:
-    """Each direction's sum of squared cosines with all, without a d x d matrix."""
-    basis, squares = axes.basis, axes.scale**2
-    between = basis.T * squares @ basis
-
-    def row_sums(stretch: np.ndarray) -> np.ndarray:
-        """sum_j M_ij^2 squares_j, where M has this stretch."""
-        excess = basis * (stretch - 1)
-        on_diagonal = 1 + 2 * np.sum(excess * basis, axis=1)
-        return squares * on_diagonal + np.sum(excess @ between * excess, axis=1)
-
-    return 1 + np.append(squares * row_sums(axes.stretch**2), row_sums(axes.stretch))

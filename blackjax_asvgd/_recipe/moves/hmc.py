@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks import Tally
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
 from blackjax_asvgd._recipe.moves.common import tune
 from blackjax_asvgd._recipe.moves.trajectory import Chances, Trajectories
-from blackjax_asvgd._recipe.whitening import WHITENING, Whitening
+from blackjax_asvgd._recipe.whitening import WHITENING
 from blackjax_asvgd._run import CLOUD, Cloud, Cost, Layout, Meter
 
 ACCEPTANCE = 0.8

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.coordinates.base import Form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.refitting import misfit
-from blackjax_asvgd._recipe.whitening import Whitening
 from blackjax_asvgd._run import Cloud, Cost, Draws
 
 _NEARLY_LINEAR = 0.01  # the largest misfit of any coordinate

@@ -19,15 +19,10 @@ from jax.sharding import Mesh
 
 from blackjax_asvgd._basics import map_blocks
 from blackjax_asvgd._devices import Compiled
+from blackjax_asvgd._fitting import Whitening, padded, times_covariance, whitening_rank
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
 from blackjax_asvgd._recipe.moves.common import example_cloud, example_whitening
 from blackjax_asvgd._recipe.search.paths import mark_failures
-from blackjax_asvgd._recipe.whitening import (
-    Whitening,
-    padded,
-    times_covariance,
-    whitening_rank,
-)
 from blackjax_asvgd._run import Cloud, Meter, Target
 
 _FEW_DIRECTIONS = 16

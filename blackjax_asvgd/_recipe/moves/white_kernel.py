@@ -1,14 +1,13 @@
-"""The kernel and the step size of ASVGD in white coordinates."""
+"""A kernel and a step size for white coordinates, for recipes of users' own."""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from blackjax_asvgd._adaptive import limited, next_step_size
 from blackjax_asvgd._algorithm import (
     ASVGDInfo,
     ASVGDState,
@@ -18,7 +17,6 @@ from blackjax_asvgd._algorithm import (
     weighted_sum,
 )
 
-_MAX_STEP_SIZE = 1.0
 _PARTICLES_PER_DIMENSION = 8  # that the bilinear kernel needs
 
 
@@ -63,27 +61,10 @@ def adaptive_step(
     rng_key, state, logdensity_fn, step_size
         Passed to it. The particles must be one N x d array.
     """
-    state = state._replace(
-        momenta=_limited(jnp.asarray(state.momenta), jnp.sqrt(step_size))
-    )
+    momenta = limited(jnp.asarray(state.momenta), jnp.sqrt(step_size))
+    state = state._replace(momenta=momenta)
     new_state, info = transition(rng_key, state, logdensity_fn, step_size)
-    moved = jnp.linalg.norm(new_state.particles - state.particles)
-    changed = jnp.linalg.norm(new_state.force - state.force)
-    secant = jnp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
-    # A cloud at rest, or one whose earlier force is unknown, teaches nothing.
-    informative = (moved > 0) & (changed > 0) & state.force.any()
-    next_size = jnp.where(informative, jnp.minimum(secant, _MAX_STEP_SIZE), step_size)
+    # An earlier force that is unknown teaches nothing.
+    moves = state.force.any() * (new_state.particles - state.particles)
+    next_size = next_step_size(step_size, moves, new_state.force - state.force)
     return new_state, info, next_size
-
-
-def next_positions(state: ASVGDState, step_sizes: np.ndarray) -> np.ndarray:
-    """Where ``adaptive_step`` will move each chain's particles, found on the host."""
-    h = np.sqrt(step_sizes)[:, None, None]
-    return state.particles + h * _limited(state.momenta, h)
-
-
-def _limited(momenta: Any, h: Any) -> Any:
-    """In NumPy or in JAX."""
-    xp, limit = momenta.__array_namespace__(), math.sqrt(momenta.shape[-1]) / 2
-    lengths = h * xp.linalg.norm(momenta, axis=-1, keepdims=True)
-    return momenta * (limit / xp.maximum(lengths, limit))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from blackjax_asvgd._fitting import Climbed, climb
 from blackjax_asvgd._recipe.job import Job, Tab
 from blackjax_asvgd._recipe.search.guesses import guess_seeds
 from blackjax_asvgd._recipe.search.hills import HILL, Hill, new_hills, with_summits
-from blackjax_asvgd._recipe.search.lbfgs import Climbed, climb
 from blackjax_asvgd._recipe.search.paths import (
     WORTH_A_FIT,
     NoFiniteStartError,

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from blackjax_asvgd._fitting import Evaluate, Whitening
 from blackjax_asvgd._recipe.search.hills import Hill
-from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.search.paths import Seeds, scatter_seeds
-from blackjax_asvgd._recipe.whitening import Whitening
 from blackjax_asvgd._run import Target
 
 _NEAR, _HOP, _RAY = 2.0, 50.0, 200.0  # sds of a mode: the least, and the most of each

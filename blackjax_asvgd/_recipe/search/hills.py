@@ -6,10 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._recipe.search.gaussians import diagonal_gaussian, fit_noise, refine
-from blackjax_asvgd._recipe.search.lbfgs import Climbed, Evaluate, climb
+from blackjax_asvgd._fitting import (
+    Climbed,
+    Evaluate,
+    Whitening,
+    climb,
+    diagonal_gaussian,
+    fit_noise,
+    refine,
+)
 from blackjax_asvgd._recipe.search.paths import Scored, has_valley
-from blackjax_asvgd._recipe.whitening import WHITENING, Whitening
+from blackjax_asvgd._recipe.whitening import WHITENING
 from blackjax_asvgd._run import Layout
 
 _NEIGHBOURS = 3  # hills that a new point must be parted from by a valley

@@ -10,15 +10,17 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._basics import check_count, seed_words
-from blackjax_asvgd._recipe.search.gaussians import (
+from blackjax_asvgd._fitting import (
+    Climbed,
+    Evaluate,
     Fit,
     antithetic_noise,
+    climb,
     diagonal_gaussian,
     fit_noise,
     refine,
     score_points,
 )
-from blackjax_asvgd._recipe.search.lbfgs import Climbed, Evaluate, climb
 
 NUM_RUNS = 32
 _SCORING_ROUNDS, _SCORING_DRAWS = 3, 6

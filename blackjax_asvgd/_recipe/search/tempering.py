@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from blackjax_asvgd._basics import draw_keys, load_blackjax, wrap_keys
-from blackjax_asvgd._recipe.search.lbfgs import Evaluate
+from blackjax_asvgd._fitting import Evaluate
 from blackjax_asvgd._run import Cloud
 
 _PARTICLES, _MAX_TEMPERATURES, _MOVES = 256, 30, 8

@@ -16,6 +16,8 @@ from blackjax_asvgd._run import Cost, Draws, Layout, Run, Stage
 
 # The errors of means are then at most about 0.04 sd before the polish.
 ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
+# Against so many, an error of 0.2 sd shows in any of hundreds of means and sds.
+ESS_FOR_A_REVIEW = 4000
 _TAIL_SHARE = 2 / 3  # of that is enough in the tails
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
 _MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd

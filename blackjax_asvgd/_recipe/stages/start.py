@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._fitting import Evaluate, Whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import HILL, Hill
-from blackjax_asvgd._recipe.search.lbfgs import Evaluate
 from blackjax_asvgd._recipe.search.paths import (
     NoFiniteStartError,
     Search,
@@ -20,7 +20,7 @@ from blackjax_asvgd._recipe.search.paths import (
     search,
     with_given_points,
 )
-from blackjax_asvgd._recipe.whitening import WHITENING, Whitening, rounded, whitening_of
+from blackjax_asvgd._recipe.whitening import WHITENING, rounded, whitening_of
 from blackjax_asvgd._run import (
     CLOUD,
     Cloud,
@@ -52,8 +52,8 @@ class Start(Stage[Started]):
         Started, "num_steps", cloud=CLOUD, whitening=WHITENING, hills=ListLayout(HILL)
     )
 
-    def __init__(self, job: Job, *, is_narrow: bool) -> None:
-        self._job, self._is_narrow = job, is_narrow
+    def __init__(self, job: Job, *, is_narrow: bool, keeps_draws: bool = False) -> None:
+        self._job, self._is_narrow, self._keeps_draws = job, is_narrow, keeps_draws
 
     def expected_gradients(self, run: Run) -> int:
         return _GRADIENTS_PER_PATH * self._job.widths.search_paths
@@ -93,8 +93,9 @@ class Start(Stage[Started]):
             found.num_sequential + cost.sequential,
             found.num_redrawn + cost.nonfinite,
         )
-        draws = Draws.of(cloud).filled(settings.num_particles)
-        run = replace(run, draws=draws, modes=None, attributes={})
+        if not self._keeps_draws:
+            draws = Draws.of(cloud).filled(settings.num_particles)
+            run = replace(run, draws=draws, modes=None, attributes={})
         if not cloud.is_bounded():
             return job.diverged(run)
         whitening = rounded(found.fits[0].gaussian, target.centre.dtype)

@@ -1,7 +1,6 @@
 """A method's own steps, in rounds, until the cloud has arrived."""
 
 from dataclasses import replace
-from typing import Generic, NamedTuple
 
 import numpy as np
 
@@ -9,26 +8,20 @@ from blackjax_asvgd._checks import has_settled
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.moves.common import Memory, Mover, Moving
 from blackjax_asvgd._recipe.stages.start import Start
-from blackjax_asvgd._recipe.whitening import WHITENING, Whitening, unwhiten, whiten
+from blackjax_asvgd._recipe.whitening import WHITENING
 from blackjax_asvgd._run import CLOUD, Cloud, Draws, Layout, Run, Stage
 
 _MAX_ROUNDS = 40
 _USUAL_ROUNDS = 3
 
 
-class Underway(NamedTuple, Generic[Memory]):
-    cloud: Cloud
-    whitening: Whitening
-    memory: Memory
-
-
-class Transport(Stage[Underway[Memory]]):
+class Transport(Stage[Moving[Memory]]):
     name = "transport"
 
     def __init__(self, job: Job, start: Start, mover: Mover[Memory]) -> None:
         self._job, self._start, self._mover = job, start, mover
         self.layout = Layout(
-            Underway, cloud=CLOUD, whitening=WHITENING, memory=mover.layout
+            Moving, cloud=CLOUD, whitening=WHITENING, memory=mover.layout
         )
 
     def expected_gradients(self, run: Run) -> int:
@@ -41,32 +34,30 @@ class Transport(Stage[Underway[Memory]]):
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         if self.has_begun(run):
-            before, whitening, memory = self.state(run)
+            moving = self.state(run)
         else:
-            before, whitening, *_ = self._start.state(run)
-            memory = self._mover.at_rest(before)
+            cloud, whitening, *_ = self._start.state(run)
+            moving = Moving(cloud, whitening, self._mover.at_rest(cloud))
         count, num_steps = self._mover.steps_per_round, self._job.settings.num_steps
         if num_steps is not None:
             count = min(count, num_steps - run.num_steps)
-        cloud, moving = before, Moving(whiten(before, whitening), whitening, memory)
+        before = moving.cloud
         for step in self._mover.steps(rng, moving, count):
-            cloud, moving = unwhiten(step.moving.white, whitening), step.moving
-            run = self._job.log_step(
-                run.charge(*step.cost), Draws.of(cloud), step.stats
-            )
+            moving, run = step.moving, run.charge(*step.cost)
+            run = self._job.log_step(run, Draws.of(moving.cloud), step.stats)
 
-        if not cloud.is_bounded():
+        if not moving.cloud.is_bounded():
             return self._job.diverged(run)
-        _, whitening, memory = self._mover.next_whitening(moving, cloud)
-        end_round = self.go_on
-        if self._has_arrived(run, before, cloud):
-            run, cloud = self._mover.made_exact(run, cloud)
-            end_round = self.finish
-        run = replace(run, draws=Draws.of(cloud))
-        return end_round(run, Underway(cloud, whitening, memory))
+        moving, end_round = self._mover.next_whitening(moving), self.go_on
+        if self._has_arrived(run, before, moving):
+            run, cloud = self._mover.made_exact(run, moving.cloud)
+            moving, end_round = moving._replace(cloud=cloud), self.finish
+        return end_round(replace(run, draws=Draws.of(moving.cloud)), moving)
 
-    def _has_arrived(self, run: Run, before: Cloud, after: Cloud) -> bool:
+    def _has_arrived(self, run: Run, before: Cloud, after: Moving[Memory]) -> bool:
         if (num_steps := self._job.settings.num_steps) is not None:
             return run.num_steps >= num_steps
-        settled = has_settled(before.position, after.position, self._mover.tolerance)
-        return (settled and run.round > 0) or run.round + 1 >= _MAX_ROUNDS
+        if self._mover.has_settled(after.memory) or run.round + 1 >= _MAX_ROUNDS:
+            return True
+        clouds = before.position, after.cloud.position
+        return run.round > 0 and has_settled(*clouds, self._mover.tolerance)

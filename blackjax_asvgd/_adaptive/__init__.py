@@ -1,0 +1,20 @@
+"""ASVGD with nothing to tune, as one traced program. Start at ``step.py``."""
+
+from blackjax_asvgd._adaptive.interface import adaptive_asvgd
+from blackjax_asvgd._adaptive.state import (
+    AdaptiveASVGDInfo,
+    AdaptiveASVGDState,
+    first_state,
+)
+from blackjax_asvgd._adaptive.step import adaptive_transition
+from blackjax_asvgd._adaptive.step_size import limited, next_step_size
+
+__all__ = [
+    "AdaptiveASVGDInfo",
+    "AdaptiveASVGDState",
+    "adaptive_asvgd",
+    "adaptive_transition",
+    "first_state",
+    "limited",
+    "next_step_size",
+]

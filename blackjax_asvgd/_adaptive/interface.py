@@ -1,0 +1,187 @@
+"""The adaptive kernel in the shape of a BlackJAX algorithm."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from blackjax_asvgd._adaptive.start import first_cloud
+from blackjax_asvgd._adaptive.state import (
+    AdaptiveASVGDInfo,
+    AdaptiveASVGDState,
+    first_state,
+    map_particles,
+)
+from blackjax_asvgd._adaptive.step import adaptive_transition
+from blackjax_asvgd._basics import (
+    as_cloud,
+    check_count,
+    check_distinct,
+    check_scalar_logdensity,
+    flatten,
+    float64_hint,
+    is_traced,
+    load_blackjax,
+    map_blocks,
+    unraveller,
+)
+from blackjax_asvgd._fitting import Evaluate
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
+
+_Transition = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
+# The kernel has about 3 d vector fields along each coordinate, and each takes a few
+# particles. In more dimensions it learns no correlations, and has only 15.
+_PARTICLES_PER_DIMENSION, _USUAL_PARTICLES = 16, (96, 1024)
+_MAX_DENSE_DIMENSION = 256
+_MIN_PARTICLES = 4
+
+
+def adaptive_asvgd(
+    logdensity_fn: Callable[[Any], Array],
+    num_particles: int | None = None,
+    *,
+    batch_size: int | None = None,
+) -> "SamplingAlgorithm":
+    """Accelerated Stein variational gradient descent, with nothing to tune.
+
+    ``init(position, rng_key)`` finds a first cloud near one position. ``step`` is the
+    paper's step, with momentum and the gradient restart. It whitens the cloud and
+    chooses its own step size, makes no MCMC move, and ignores its key. Both can be
+    traced. Most posteriors take 10 to 30 steps, and ``info.settled`` says when to stop.
+
+    Nothing here checks the result. ``from_model(...).to_inference_data`` does.
+
+    Parameters
+    ----------
+    logdensity_fn
+        The log density of one position, up to a constant, on unconstrained space.
+    num_particles
+        By default 16 for each dimension, from 96 to 1,024, and 256 in more than 256
+        dimensions. To learn correlations takes at least 2 for each dimension.
+    batch_size
+        Differentiate this many particles at a time, to save memory. None is all.
+
+    Returns
+    -------
+    A ``blackjax.SamplingAlgorithm``.
+
+    Examples
+    --------
+    >>> algorithm = adaptive_asvgd(lambda x: -0.5 * ((x - 300) / 20) ** 2)
+    >>> key = jax.random.key(0)
+    >>> state = algorithm.init(0.0, key)
+    >>> for _ in range(30):
+    ...     state, info = algorithm.step(key, state)
+    >>> cloud = state.particles
+    >>> print(info.settled, cloud.mean().round(), cloud.std().round())
+    True 300.0 20.0
+    """
+    if not callable(logdensity_fn):
+        raise TypeError(
+            f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position, "
+            "such as `from_model(model).logdensity_fn`."
+        )
+    if num_particles is not None:
+        check_count("num_particles", num_particles, _MIN_PARTICLES)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+
+    @jax.jit
+    def start(position: Any, rng_key: Array) -> AdaptiveASVGDState:
+        row, unravel = ravel_pytree(position)
+        count = num_particles or default_particles(len(row))
+        evaluate = _evaluator(logdensity_fn, unravel, batch_size)
+        state = first_state(first_cloud(rng_key, evaluate, row, count))
+        return map_particles(unravel, state)
+
+    @jax.jit
+    def advance(state: AdaptiveASVGDState) -> _Transition:
+        unravel = unraveller(state.particles)
+        state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
+        evaluate = _evaluator(logdensity_fn, unravel, batch_size)
+        state, info = adaptive_transition(state, evaluate)
+        return map_particles(unravel, state), info
+
+    def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:
+        if rng_key is None:
+            raise TypeError(
+                "The first cloud is random, so `init` needs a key. Call "
+                "`init(position, jax.random.key(0))`."
+            )
+        one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], position)
+        position = jax.tree.map(lambda leaf: leaf[0], as_cloud(one, "position"))
+        state = start(position, rng_key)
+        _check_first_cloud(state.particles)
+        return state
+
+    def step_fn(rng_key: Array, state: AdaptiveASVGDState) -> _Transition:
+        _check_particles(state)
+        return advance(state)
+
+    return load_blackjax().SamplingAlgorithm(init_fn, step_fn)
+
+
+def default_particles(dimension: int) -> int:
+    if dimension > _MAX_DENSE_DIMENSION:
+        return _MAX_DENSE_DIMENSION
+    return int(np.clip(_PARTICLES_PER_DIMENSION * dimension, *_USUAL_PARTICLES))
+
+
+def _evaluator(
+    logdensity_fn: Callable[[Any], Array],
+    unravel: Callable[[Array], Any],
+    batch_size: int | None,
+) -> Evaluate:
+    @jax.jit  # so that it is traced once, for batches of every size
+    @jax.value_and_grad
+    def of_a_row(row: Array) -> Array:
+        value = logdensity_fn(unravel(row))
+        check_scalar_logdensity(value)
+        return jnp.asarray(value, row.dtype)
+
+    def evaluate(rows: Array) -> tuple[Array, Array]:
+        values, slopes = map_blocks(jax.vmap(of_a_row), batch_size or len(rows), rows)
+        is_good = jnp.isfinite(values) & jnp.isfinite(slopes).all(axis=1)
+        slopes = jnp.where(is_good[:, None], slopes, 0)
+        return jnp.where(is_good, values, -jnp.inf), slopes
+
+    return evaluate
+
+
+def _check_first_cloud(particles: Any) -> None:
+    cloud = flatten(particles)
+    if is_traced(cloud):
+        return
+    if not np.isfinite(cloud).all():
+        raise ValueError(
+            "`logdensity_fn` or its gradient is NaN or infinite at `position`, or all "
+            "around it. Check the data for NaN, and pass a position inside the "
+            "support, with any constrained parameter transformed to the real line."
+            + float64_hint(cloud.dtype)
+        )
+    if (np.ptp(np.asarray(cloud), axis=0) == 0).any():
+        raise ValueError(
+            "The target is so narrow, beside its distance from 0, that the particles "
+            "are identical in some coordinate. Centre and rescale it, and check that "
+            "it is proper." + float64_hint(cloud.dtype)
+        )
+
+
+def _check_particles(state: AdaptiveASVGDState) -> None:
+    """The user may have replaced them."""
+    found, wanted = (
+        jax.tree.map(jnp.shape, x) for x in (state.particles, state.momenta)
+    )
+    if found != wanted:
+        raise ValueError(
+            f"`state.particles` has the shapes {found}, but `state.momenta` has "
+            f"{wanted}. Keep the shapes that `init` made, and pass `num_particles` to "
+            "`adaptive_asvgd` for another number of particles."
+        )
+    check_distinct(state.particles)
