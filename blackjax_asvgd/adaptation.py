@@ -1,4 +1,4 @@
-"""The parts of :func:`blackjax_asvgd.sample`'s recipe, to compose with the kernel.
+"""Parts for adapting :func:`blackjax_asvgd.asvgd` to a target yourself.
 
 They work on flat clouds: N x d arrays with one particle a row.
 """

@@ -14,7 +14,7 @@ STEPS = np.unique(np.geomspace(1, 1000, 25).astype(int))
 # Left, right, bottom, top.
 VIEWS = {
     "Gaussian": (-5, 7, -5, 7),
-    "quartic": (-4, 4, -3, 8.5),
+    "quartic": (-3, 8.5, -4, 4),
     "bananas": (-6, 10, -6, 10),
     "anisotropic": (-10, 12, -3.5, 3.5),
 }

@@ -43,6 +43,7 @@ class Experiment(NamedTuple):
     start_mean: tuple
     damping: Any = damping.restart()
     matrix: Any = None  # the bilinear kernel's A, or None for the Gaussian kernel
+    regularization: float = EPSILON
 
     @property
     def step_size(self):
@@ -54,10 +55,12 @@ class Experiment(NamedTuple):
         return rng.multivariate_normal(self.start_mean, covariance, num_particles)
 
 
+NO_RESTARTS = damping.restart(speed=False, gradient=False)
+# Where the records of the authors' runs differ from the paper's text, as recorded.
 EXPERIMENTS = {
-    "Gaussian, A = I": Experiment(gaussian, (1, 1), matrix=np.eye(2)),
-    "Gaussian, A = inv(Q)": Experiment(gaussian, (1, 1), matrix=COVARIANCE),
-    "quartic": Experiment(quartic, (0, 5)),
+    "Gaussian, A = I": Experiment(gaussian, (1, 1), NO_RESTARTS, np.eye(2)),
+    "Gaussian, A = 4 inv(Q)": Experiment(gaussian, (1, 1), NO_RESTARTS, 4 * COVARIANCE),
+    "quartic": Experiment(quartic, (5, 0), regularization=0.01),
     "bananas from (0, 7)": Experiment(bananas, (0, 7), damping.constant(0.985)),
     "bananas from (7, 0)": Experiment(bananas, (7, 0), damping.constant(0.985)),
     "anisotropic": Experiment(anisotropic, (0, 0)),
@@ -68,7 +71,7 @@ def _asvgd(experiment, x, step_size):
     kernel = kernels.gaussian(SIGMA)
     if experiment.matrix is not None:
         kernel = kernels.bilinear(experiment.matrix)
-    settings = step_size, kernel, EPSILON, experiment.damping
+    settings = step_size, kernel, experiment.regularization, experiment.damping
     ours = asvgd(experiment.logdensity, *settings, convection="paper")
     return ours.init(x), lambda key, state: ours.step(key, state)[0]
 

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import calibration
 import matplotlib.pyplot as plt
 import neural_network
 import pytest
@@ -40,12 +41,20 @@ def test_the_quick_start(tmp_path):
         env={**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg"},
         text=True,
     )
-    means = dict(re.findall(r"^(mu|tau) +(\S+)", printed, re.MULTILINE))
-    assert float(means["mu"]) == pytest.approx(4.4, abs=0.5)
-    assert float(means["tau"]) == pytest.approx(3.6, abs=0.5)
+    for name, mean in (("mu", 4.4), ("tau", 3.6)):
+        found = re.findall(rf"^{name} +(\S+)", printed, re.MULTILINE)
+        assert [*map(float, found)] == [pytest.approx(mean, abs=0.3)] * 2
+    assert printed.count("Verdict: ok") == 2
     assert "..." not in printed and "r_hat" in printed and "theta[H]" in printed
     assert 60 < int(re.search(r"school A: (\d+)%", printed)[1]) < 85
     assert plt.imread(tmp_path / "eight_schools.png").std() > 0
+
+
+def test_many_fits_at_once_are_calibrated(tmp_path, capsys):
+    calibration.main(tmp_path / "calibration.png")
+    # Exact draws leave a gap of over 0.12 in about one such study of 40.
+    assert float(re.search(r"is (0\.\d+)", capsys.readouterr().out)[1]) < 0.12
+    assert plt.imread(tmp_path / "calibration.png").std() > 0
 
 
 def test_the_neural_network_learns_down_to_the_noise(capsys):

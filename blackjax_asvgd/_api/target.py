@@ -136,7 +136,7 @@ class ModelTarget:
                 reparameterize=bool(check),
             )
             problem = _with_room(self._problem, count, log_likelihood)
-            with jax.enable_x64(problem.target.centre.dtype.itemsize == 8):
+            with jax.enable_x64(self._density.is_x64):
                 fit = Fit(problem, settings, options)
                 result = fit.result(fit.adopt(rows, check))
         warn_of([*problem.pointwise_notes, *fit.notes], stacklevel=2)

@@ -22,10 +22,11 @@ class NamedDensity:
         self._vector, self._centre = reader.flat, reader.centre
         self._shapes, self._data = reader.flat.position_shapes(), reader.density.data
         program, dtype = reader.density, reader.centre.dtype
+        self.is_x64: bool = jax.enable_x64.value
 
         @jax.jit
         def evaluate(data: list[Any], row: Array) -> tuple[Array, Array]:
-            with jax.enable_x64(bool(dtype == np.float64) or jax.enable_x64.value):
+            with jax.enable_x64(self.is_x64 or jax.enable_x64.value):
                 value, gradient = program.call(data, row.astype(dtype))
                 return value.astype(row.dtype), gradient.astype(row.dtype)
 

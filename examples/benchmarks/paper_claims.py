@@ -11,7 +11,15 @@ from tables import print_table
 from blackjax_asvgd import damping
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from paper_targets import COVARIANCE, EXPERIMENTS, METHODS, Truth, has_diverged, runner
+from paper_targets import (
+    COVARIANCE,
+    EXPERIMENTS,
+    METHODS,
+    NO_RESTARTS,
+    Truth,
+    has_diverged,
+    runner,
+)
 
 GOAL = 0.05  # an energy distance
 CHECKED_STEPS = np.unique(np.geomspace(2, 1000, 40).round().astype(int))
@@ -64,7 +72,7 @@ def main():
     for name, experiment in EXPERIMENTS.items():
         truth, rows = Truth(experiment.logdensity), []
         variants = {method: (experiment, method) for method in METHODS}
-        if experiment.damping == damping.restart():
+        if experiment.damping in (damping.restart(), NO_RESTARTS):
             changed = experiment._replace(damping=damping.restart(speed=False))
             variants["ASVGD, gradient restart"] = changed, "ASVGD"
         for label, (variant, method) in variants.items():

@@ -28,7 +28,7 @@ def test_asvgd_reaches_the_target_and_svgd_does_not(name):
         assert 0.4 <= np.mean(cloud[:, 0] < 0) <= 0.6
 
 
-@pytest.mark.parametrize("name", ["Gaussian, A = I", "Gaussian, A = inv(Q)"])
+@pytest.mark.parametrize("name", ["Gaussian, A = I", "Gaussian, A = 4 inv(Q)"])
 def test_the_bilinear_kernel_finds_the_mean_and_the_covariance(name):
     cloud = last_cloud(EXPERIMENTS[name])
     np.testing.assert_allclose(cloud.mean(axis=0), 0, atol=1e-3)
