@@ -7,7 +7,9 @@ import numpy as np
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._checks.moments import noise_bound, shares, unit
 
-_TOLERANCE = 0.1  # in sds
+# In sds. The second is for the log or logit of a site whose own values are checked:
+# nobody reads those, and their long tails hardly show in the values.
+_TOLERANCE, _TRANSFORMED_TOLERANCE = 0.1, 0.2
 # Where one walker makes up this much of a site's variance, it may not have one.
 _DOMINANT_SHARE = 0.3
 _USUAL_NOISE = 0.75  # a quantile over the features
@@ -34,14 +36,18 @@ class Reference(NamedTuple):
         mean, sd = terms.moments()
         return cls(mean, sd, terms.standard_errors(unit(mean, sd)), is_ignored)
 
-    def misfit(self, features: np.ndarray) -> np.ndarray:
+    def misfit(self, features: np.ndarray, columns: Columns) -> np.ndarray:
         """For each feature, its larger error over what is tolerated beyond noise."""
         of_means, of_sds = np.nan_to_num(self.noise)
         # Heavy tails also make the cloud's own sd noisy, and it has far fewer draws.
         heaviness = np.maximum((of_sds / (of_means + 1e-12)) ** 2 - _HEAVY_TAIL**2, 0)
         count = features.size // features.shape[-1]
         noise = np.stack([of_means, np.sqrt(of_sds**2 + heaviness / count)])
-        allowed = _TOLERANCE + noise_bound(noise.size) * noise
+        tolerance = np.full(len(self.mean), _TOLERANCE)
+        for coordinates, *values in columns.spans_by_site():
+            if values and not self.is_ignored[values[0]].any():
+                tolerance[coordinates] = _TRANSFORMED_TOLERANCE
+        allowed = tolerance + noise_bound(noise.size) * noise
         return (self.gaps(features) / allowed).max(axis=0)
 
     def harm(self, gaps_before: np.ndarray, features: np.ndarray) -> float:

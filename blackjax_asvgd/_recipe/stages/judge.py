@@ -105,7 +105,7 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     draws = run.draws_in(number)
     if not unsettled and draws.logdensity.size:  # or else there is nothing to compare
         # A light mode has few draws, which are noisier and matter less.
-        misfit = reference.misfit(job.features(draws)) * math.sqrt(mode.weight)
+        misfit = reference.misfit(job.features(draws), columns) * math.sqrt(mode.weight)
         yield from check_drift(columns, misfit, job.is_exact)
     obstacles = [
         *check_moves(columns, walkers.cloud, mixed.tally, walkers.is_at_its_limit())
