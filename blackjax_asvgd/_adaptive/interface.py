@@ -16,7 +16,8 @@ from blackjax_asvgd._adaptive.state import (
     first_state,
     map_particles,
 )
-from blackjax_asvgd._adaptive.step import adaptive_transition
+from blackjax_asvgd._adaptive.step import GRADIENT_RESTART, adaptive_transition
+from blackjax_asvgd._algorithm import Damping, check_damping
 from blackjax_asvgd._basics import (
     as_cloud,
     check_count,
@@ -46,6 +47,7 @@ def adaptive_asvgd(
     logdensity_fn: Callable[[Any], Array],
     num_particles: int | None = None,
     *,
+    damping: Damping = GRADIENT_RESTART,
     batch_size: int | None = None,
 ) -> "SamplingAlgorithm":
     """Accelerated Stein variational gradient descent, with nothing to tune.
@@ -64,6 +66,8 @@ def adaptive_asvgd(
     num_particles
         By default 16 for each dimension, from 96 to 1,024, and 256 in more than 256
         dimensions. To learn correlations takes at least 2 for each dimension.
+    damping
+        From :mod:`blackjax_asvgd.damping`, for experiments. ``constant(0)`` is SVGD.
     batch_size
         Differentiate this many particles at a time, to save memory. None is all.
 
@@ -87,6 +91,7 @@ def adaptive_asvgd(
             f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position, "
             "such as `from_model(model).logdensity_fn`."
         )
+    check_damping(damping)
     if num_particles is not None:
         check_count("num_particles", num_particles, _MIN_PARTICLES)
     if batch_size is not None:
@@ -105,7 +110,7 @@ def adaptive_asvgd(
         unravel = unraveller(state.particles)
         state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
         evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-        state, info = adaptive_transition(state, evaluate)
+        state, info = adaptive_transition(state, evaluate, damping)
         return map_particles(unravel, state), info
 
     def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:

@@ -20,6 +20,8 @@ class AdaptiveASVGDState(NamedTuple):
         Like ``particles``, and in the same coordinates.
     restart_counts
         (N,) Steps since the last restart, from 1.
+    speeds
+        (N,) The white norms of the momenta that made the last move.
     step_size
         That of the next step, in white coordinates.
     settled
@@ -35,6 +37,7 @@ class AdaptiveASVGDState(NamedTuple):
     particles: Any
     momenta: Any
     restart_counts: Any
+    speeds: Any
     step_size: Any
     settled: Any
     force: Any
@@ -81,6 +84,7 @@ def first_state(cloud: Any) -> AdaptiveASVGDState:
         particles=cloud,
         momenta=zeros,
         restart_counts=xp.ones(cloud.shape[:-1], "int32"),
+        speeds=zeros[..., 0],
         step_size=xp.full(batch, _FIRST_STEP_SIZE, cloud.dtype),
         settled=xp.zeros(batch, bool),
         force=zeros,

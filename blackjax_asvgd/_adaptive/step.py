@@ -9,15 +9,16 @@ from blackjax_asvgd._adaptive.force import rank_for, white_force
 from blackjax_asvgd._adaptive.settling import is_at_rest, meets_identities
 from blackjax_asvgd._adaptive.state import AdaptiveASVGDInfo, AdaptiveASVGDState
 from blackjax_asvgd._adaptive.step_size import limited, next_step_size
-from blackjax_asvgd._algorithm import move, restart
+from blackjax_asvgd._algorithm import Damping, move, restart
 from blackjax_asvgd._fitting import Whitening, geometric_mean
 
-DAMPING = restart(speed=False)
+GRADIENT_RESTART = restart(speed=False)
 
 
 def adaptive_transition(
     state: AdaptiveASVGDState,
     evaluate: Callable[[Array], tuple[Array, Array]],
+    damping: Damping = GRADIENT_RESTART,
     whitening: Whitening | None = None,
     step_size: Array | None = None,
 ) -> tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]:
@@ -50,8 +51,9 @@ def adaptive_transition(
     settled &= meets_identities(z, g, misfits.max()) & ~moved.failed.any()
 
     # 4. The damping alpha. With a large regularization, V is in proportion to Y.
-    counts = state.restart_counts
-    decision = DAMPING.decide(counts, jnp.zeros_like(counts, bool), jnp.sum(y * phi))
+    speeds = jnp.linalg.norm(y, axis=1)
+    slowed, alignment = speeds < state.speeds, jnp.sum(y * phi)
+    decision = damping.decide(state.restart_counts, slowed, alignment)
 
     # 5. Y <- alpha Y + h phi
     h = jnp.where(settled, 0, jnp.sqrt(step_size))
@@ -62,6 +64,7 @@ def adaptive_transition(
         particles=moved.cloud,
         momenta=jnp.where(overflowed[:, None], 0, momenta),
         restart_counts=decision.restart_counts,
+        speeds=speeds,
         step_size=step_size,
         settled=settled,
         force=force,

@@ -1,6 +1,6 @@
 """The paper's algorithm. Its five steps are in ``step.py``."""
 
-from blackjax_asvgd._algorithm.damping import constant, restart
+from blackjax_asvgd._algorithm.damping import Damping, check_damping, constant, restart
 from blackjax_asvgd._algorithm.interface import asvgd, with_gradient
 from blackjax_asvgd._algorithm.kernels import (
     ImplicitBilinear,
@@ -19,12 +19,14 @@ __all__ = [
     "ASVGDInfo",
     "ASVGDState",
     "Coordinatewise",
+    "Damping",
     "Directions",
     "ImplicitBilinear",
     "Kernel",
     "asvgd",
     "at_rest",
     "bilinear",
+    "check_damping",
     "constant",
     "coordinatewise",
     "gaussian",

@@ -23,6 +23,14 @@ class Damping(Protocol):
         """Choose alpha, knowing which particles have slowed and sum(V * phi)."""
 
 
+def check_damping(damping: object) -> None:
+    if not isinstance(damping, Damping):
+        raise TypeError(
+            f"`damping` is {damping!r}, which is not a damping rule. Pass "
+            "`damping.restart()` or `damping.constant(beta)`."
+        )
+
+
 def restart(speed: bool = True, gradient: bool = True) -> Damping:
     """Nesterov's schedule ``alpha = (count - 1) / (count + 2)``, with restarts.
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from blackjax_asvgd._algorithm.damping import Damping, constant, restart
+from blackjax_asvgd._algorithm.damping import Damping, check_damping, constant, restart
 from blackjax_asvgd._algorithm.kernels import Kernel, KernelLike, as_kernel, gaussian
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
 from blackjax_asvgd._algorithm.step import Convection, check_invertible, step
@@ -256,11 +256,7 @@ def _check_settings(
 ) -> Kernel:
     if not is_zero(regularization):
         check_positive("regularization", regularization, "0.1")
-    if not isinstance(damping, Damping):
-        raise TypeError(
-            f"`damping` is {damping!r}, which is not a damping rule. Pass "
-            "`damping.restart()` or `damping.constant(beta)`."
-        )
+    check_damping(damping)
     if isinstance(convection, str) and convection != "paper":
         raise ValueError(
             f"`convection` is {convection!r}, which is unknown. Pass True for the "

@@ -40,10 +40,10 @@ class Step(NamedTuple):
     is_settled: bool
 
 
-def stepper(target):
+def stepper(target, **options):
     """A function from a seed and a number of steps to each of those steps."""
     density = Counted(target.logdensity_fn)
-    algorithm = adaptive_asvgd(density)
+    algorithm = adaptive_asvgd(density, **options)
 
     def steps(seed, num_steps):
         key, density.count = jax.random.key(seed), 0

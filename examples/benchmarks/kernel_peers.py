@@ -7,7 +7,6 @@ values is run, and the peer is credited with the best.
 import argparse
 import sys
 from functools import partial
-from unittest import mock
 
 import blackjax
 import jax
@@ -24,7 +23,6 @@ from numpyro.infer.util import constrain_fn
 from tables import print_table
 
 from blackjax_asvgd import damping, from_model
-from blackjax_asvgd._adaptive import step
 
 KEY = jax.random.key(0)
 GOALS = 0.1, 0.05
@@ -62,14 +60,9 @@ def marks(first, last):
 # Each method yields a curve of (gradients, error) for each of its settings.
 
 
-def ours(case):
-    steps = stepper(case.target)(0, 60)
+def ours(case, **options):
+    steps = stepper(case.target, **options)(0, 60)
     yield [(s.gradients, case.error(case.constrain(s.particles))) for s in steps]
-
-
-def without_momentum(case):
-    with mock.patch.object(step, "DAMPING", damping.constant(0.0)):
-        yield from ours(case)
 
 
 def svgd(case, num_particles=100, num_steps=1000):
@@ -142,7 +135,7 @@ def nuts(case):
 
 METHODS = {
     "ASVGD": ours,
-    "no momentum": without_momentum,
+    "no momentum": partial(ours, damping=damping.constant(0.0)),
     "SVGD": svgd,
     "MALA": mala,
     "Pathfinder": pathfinder,

@@ -11,7 +11,6 @@ from helpers import assert_moments
 from scipy import special
 
 from blackjax_asvgd import adaptive_asvgd, asvgd, damping
-from blackjax_asvgd._adaptive import step
 
 KEY = jax.random.key(0)
 POSITION = {"log_rate": jnp.zeros(2), "level": 0.0}
@@ -108,16 +107,15 @@ def test_blackjax_can_drive_it():
     assert_is_skewed(state.particles)
 
 
-def test_momentum_saves_steps(monkeypatch):
-    def error_after_fifteen_steps():
-        algorithm = adaptive_asvgd(lambda x: jnp.sum(x / 2 - jnp.exp(x)))
+def test_momentum_saves_steps():
+    def error_after_fifteen_steps(**options):
+        algorithm = adaptive_asvgd(lambda x: jnp.sum(x / 2 - jnp.exp(x)), **options)
         state, _ = run(algorithm, jnp.zeros(8), 15)
         sds = np.std(state.particles, axis=0) / special.polygamma(1, 0.5) ** 0.5
         return np.sqrt(np.mean((sds - 1) ** 2))
 
-    accelerated = error_after_fifteen_steps()
-    monkeypatch.setattr(step, "DAMPING", damping.constant(0.0))
-    assert accelerated < 0.08 < 0.12 < error_after_fifteen_steps()
+    plain = error_after_fifteen_steps(damping=damping.constant(0.0))
+    assert error_after_fifteen_steps() < 0.08 < 0.12 < plain
 
 
 def test_many_badly_scaled_regressions_settle_under_vmap():

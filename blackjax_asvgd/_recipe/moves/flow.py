@@ -25,8 +25,8 @@ Stepped = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
 class Flow(Mover[AdaptiveASVGDState]):
     layout = Layout(
         AdaptiveASVGDState,
-        *("particles", "momenta", "restart_counts", "step_size", "settled", "force"),
-        *("logdensity", "logdensity_grad"),
+        *("particles", "momenta", "restart_counts", "speeds", "step_size", "settled"),
+        *("force", "logdensity", "logdensity_grad"),
     )
     steps_per_round = 12
 

@@ -72,7 +72,9 @@ class MinibatchFlow(Flow):
                 return values, gradients - error
 
             size = state.step_size
-            state, info = adaptive_transition(state, estimate, whitening, size)
+            state, info = adaptive_transition(
+                state, estimate, whitening=whitening, step_size=size
+            )
             if self.settings.step_size is None:
                 noise = info.force_norm**2 / dimension / _NOISE_LEVEL
                 size = 1 / (_SMOOTHING / size + (1 - _SMOOTHING) * noise)
