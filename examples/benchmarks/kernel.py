@@ -31,7 +31,7 @@ class Counted:
 
     def _tally(self, values):
         self.count += values.size
-        return np.zeros_like(values)
+        return np.zeros(values.shape, values.dtype)  # running JAX here could deadlock
 
 
 class Step(NamedTuple):

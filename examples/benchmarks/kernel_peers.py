@@ -110,12 +110,18 @@ def mala(case):
 def pathfinder(case):
     """One path, with 4,000 draws. Its estimates of the ELBO are not counted."""
     density, per_estimate = Counted(case.target.logdensity_fn), 200
+    pathfinder, start = blackjax.vi.pathfinder, case.target.initial_position
+
+    @partial(jax.jit, static_argnums=0)
+    def draws_of(length):
+        state, _ = pathfinder.approximate(
+            KEY, density, start, per_estimate, maxiter=length
+        )
+        return pathfinder.sample(KEY, state, 4000)[0]
+
     for length in (30, 100):
         density.count = 0
-        state, _ = blackjax.vi.pathfinder.approximate(
-            KEY, density, case.target.initial_position, per_estimate, maxiter=length
-        )
-        draws, _ = blackjax.vi.pathfinder.sample(KEY, state, 4000)
+        draws = jax.block_until_ready(draws_of(length))
         error = case.error(case.constrain(draws))
         yield [(density.count - (length + 1) * per_estimate, error)]
 

@@ -1,6 +1,6 @@
 """The regressions of examples/calibration.py under ``vmap``, beside BlackJAX's NUTS.
 
-NUTS gets the cheapest warm-up and number of draws that put every fit within the goal.
+NUTS draws on until every fit is within the goal, or until its time is up.
 """
 
 import argparse
@@ -22,7 +22,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import calibration
 
 GOAL = 0.1
-WARM_UPS, DRAWS = (150, 300, 1000), range(500, 6001, 500)
+# Steps of the warm-up, and whether the mass matrix is diagonal.
+SETTINGS = (1000, True), (300, True), (300, False)
+DRAWS_AT_A_TIME, MAX_SECONDS = 250, 100
 
 
 def exact_moments(x, y):
@@ -39,29 +41,64 @@ def exact_moments(x, y):
     )
 
 
-def worst_error(sites, moments, count=None):
+def worst_error(sites, moments):
     draws, (mean, sd) = np.dstack([sites["slopes"], sites["variance"]]), moments
-    gaps = draws[:, :count].mean(axis=1) - mean, draws[:, :count].std(axis=1) - sd
+    gaps = draws.mean(axis=1) - mean, draws.std(axis=1) - sd
     return np.max(np.abs(gaps) / sd)
 
 
-def nuts(num_warm_up, num_draws, key, x, y):
+def warm_up(num_steps, is_diagonal, key, x, y):
     target = from_model(calibration.regression, (x, y))
-    first, second = jax.random.split(key)
-    warm_up = blackjax.window_adaptation(blackjax.nuts, target.logdensity_fn)
-    (state, tuning), _ = warm_up.run(first, target.initial_position, num_warm_up)
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts, target.logdensity_fn, is_diagonal
+    )
+    return tuple(adaptation.run(key, target.initial_position, num_steps)[0])
+
+
+def draw(state, tuning, key, x, y):
+    target = from_model(calibration.regression, (x, y))
     algorithm = blackjax.nuts(target.logdensity_fn, **tuning)
     return run_inference_algorithm(
-        second, algorithm, num_draws, state, transform=lambda state, _: state.position
-    )[1]
+        key, algorithm, DRAWS_AT_A_TIME, state, transform=lambda new, _: new.position
+    )
 
 
-def timed(fit, *args):
-    began = time.perf_counter()
-    compiled = jax.jit(jax.vmap(fit)).lower(*args).compile()
-    middle = time.perf_counter()
-    sites = jax.device_get(compiled(*args))
-    return sites, {"compiling": middle - began, "seconds": time.perf_counter() - middle}
+class Timer:
+    """It runs functions on all data sets at once, and adds up their seconds."""
+
+    def __init__(self):
+        self.seconds, self.compiling, self._compiled = 0.0, 0.0, {}
+
+    def __call__(self, fn, *args):
+        began = time.perf_counter()
+        if fn not in self._compiled:
+            self._compiled[fn] = jax.jit(jax.vmap(fn)).lower(*args).compile()
+        middle = time.perf_counter()
+        result = jax.block_until_ready(self._compiled[fn](*args))
+        self.compiling += middle - began
+        self.seconds += time.perf_counter() - middle
+        return result
+
+    def row(self, method, error):
+        seconds = {"seconds": self.seconds, "compiling": self.compiling}
+        return {"method": method, "error": error, **seconds}
+
+
+def keys(seed):
+    return jax.random.split(jax.random.key(seed), calibration.NUM_SETS)
+
+
+def nuts(num_steps, is_diagonal, data, moments):
+    timer, parts, error = Timer(), [], np.inf
+    state, tuning = timer(partial(warm_up, num_steps, is_diagonal), keys(0), *data)
+    while error > GOAL and (not parts or timer.seconds < MAX_SECONDS):
+        state, sites = timer(draw, state, tuning, keys(1 + len(parts)), *data)
+        parts.append(sites)
+        error = worst_error(jax.tree.map(lambda *x: np.hstack(x), *parts), moments)
+    kind = "diagonal" if is_diagonal else "dense"
+    return timer.row(
+        f"NUTS, {kind}, {num_steps} + {len(parts) * DRAWS_AT_A_TIME}", error
+    )
 
 
 def main():
@@ -69,21 +106,11 @@ def main():
     parser.add_argument("--float32", action="store_true")
     jax.config.update("jax_enable_x64", not parser.parse_args().float32)
     x, y, _ = calibration.simulate(0)
-    args = jax.random.split(jax.random.key(0), len(x)), x, y
-    moments = exact_moments(x, y)
-
-    sites, ours = timed(calibration.fit, *args)
-    rows = [{"method": "adaptive_asvgd", "error": worst_error(sites, moments), **ours}]
-    for warm_up in WARM_UPS:
-        sites, _ = timed(partial(nuts, warm_up, DRAWS[-1]), *args)
-        enough = (n for n in DRAWS if worst_error(sites, moments, n) <= GOAL)
-        count = next(enough, DRAWS[-1])
-        sites, theirs = timed(partial(nuts, warm_up, count), *args)
-        rows.append(
-            {"method": f"NUTS, {warm_up} + {count}"}
-            | {"error": worst_error(sites, moments), **theirs}
-            | {"seconds over ours": theirs["seconds"] / ours["seconds"]}
-        )
+    moments, timer = exact_moments(x, y), Timer()
+    sites = timer(calibration.fit, keys(0), x, y)
+    rows = [timer.row("adaptive_asvgd", worst_error(sites, moments))]
+    rows += [nuts(*setting, (x, y), moments) for setting in SETTINGS]
+    rows = [row | {"seconds over ours": row["seconds"] / timer.seconds} for row in rows]
     print_table(f"{len(x)} fits; the error is the worst of any mean or sd", rows)
 
 

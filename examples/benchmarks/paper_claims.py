@@ -66,10 +66,15 @@ def best_step_size(run, experiment, truth, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument(
+        "--targets", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS
+    )
+    args = parser.parse_args()
+    seeds = range(args.seeds)
     jax.config.update("jax_enable_x64", True)
 
-    for name, experiment in EXPERIMENTS.items():
+    for name in args.targets:
+        experiment = EXPERIMENTS[name]
         truth, rows = Truth(experiment.logdensity), []
         variants = {method: (experiment, method) for method in METHODS}
         if experiment.damping in (damping.restart(), NO_RESTARTS):

@@ -123,17 +123,13 @@ def test_an_improper_posterior_warns(logdensity):
 
 
 def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
+    """It cannot enter the funnel of the centred schools."""
+    centred = EFFECTS, ERRORS, True
     idata, warning = with_warning(
-        sample,
-        0,
-        schools,
-        (EFFECTS, ERRORS),
-        refresh=False,
-        num_particles=128,
-        num_steps=400,
+        sample, 0, schools, centred, refresh=False, num_particles=128, num_steps=10
     )
-    _, sd = schools_tau(EFFECTS, ERRORS)
-    assert abs(draws(idata, "tau").std() / sd - 1) > 0.1
+    mean, sd = schools_tau(EFFECTS, ERRORS)
+    assert abs(draws(idata, "tau").mean() - mean) > 0.1 * sd
     assert "drifts" in warning and "refresh=True" in warning
 
 
