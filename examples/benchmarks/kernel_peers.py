@@ -28,7 +28,7 @@ KEY = jax.random.key(0)
 GOALS = 0.1, 0.05
 LEARNING_RATES = 0.001, 0.01, 0.1, 1.0, 10.0
 MALA_STEP_SIZES, MALA_STEPS = 10.0 ** np.arange(-7, 1), 100_000
-NUTS_WARM_UPS, NUTS_DRAWS = (150, 1000), 4000
+NUTS_WARM_UPS, NUTS_DRAWS, NUTS_GRADIENTS = (150, 1000), 4000, 500_000
 
 
 class Case:
@@ -126,17 +126,21 @@ def pathfinder(case):
         yield [(density.count - (length + 1) * per_estimate, error)]
 
 
-def nuts(case):
-    """One chain of NumPyro's."""
+def nuts(case, draws_at_a_time=500):
+    """One chain of NumPyro's, until its draws or its gradients are spent."""
     for warm_up in NUTS_WARM_UPS:
-        sizes = {"num_warmup": warm_up, "num_samples": NUTS_DRAWS}
+        sizes = {"num_warmup": warm_up, "num_samples": draws_at_a_time}
         mcmc = MCMC(CountingNUTS(case.model), progress_bar=False, **sizes)
-        mcmc.run(KEY, case.data, extra_fields=["num_steps"])
-        sites, counts = mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"]
-        yield [
-            (int(counts[n - 1]), case.error(sites, np.s_[:n]))
-            for n in marks(50, NUTS_DRAWS)
-        ]
+        key, parts, counts = KEY, [], []
+        while len(counts) < NUTS_DRAWS and max(counts, default=0) < NUTS_GRADIENTS:
+            mcmc.run(key, case.data, extra_fields=["num_steps"])
+            mcmc.post_warmup_state, key = mcmc.last_state, mcmc.last_state.rng_key
+            parts.append(mcmc.get_samples())
+            counts += mcmc.get_extra_fields()["num_steps"].tolist()
+        sites = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        first, *others = (n for n in marks(50, NUTS_DRAWS) if n <= len(counts))
+        ends = [first, *(n for n in others if counts[n - 1] <= NUTS_GRADIENTS)]
+        yield [(counts[n - 1], case.error(sites, np.s_[:n])) for n in ends]
 
 
 METHODS = {
