@@ -6,6 +6,7 @@ import typing as _typing
 from blackjax_asvgd import _old_names, damping, kernels
 from blackjax_asvgd._adaptive import adaptive_asvgd
 from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState, asvgd
+from blackjax_asvgd._basics import naming_missing_internals as _naming_missing_internals
 from blackjax_asvgd._basics import repair_numpyro as _repair_numpyro
 
 # These are imported on first use, so that the kernel does not wait for their libraries.
@@ -50,7 +51,8 @@ def __getattr__(name: str) -> _typing.Any:
     if name in ("adaptation", "plots"):
         return _importlib.import_module(f"{__name__}.{name}")
     is_check = name in ("ConvergenceWarning", "kernel_stein_discrepancy")
-    home = _importlib.import_module("._checks" if is_check else "._api", __name__)
+    with _naming_missing_internals():
+        home = _importlib.import_module("._checks" if is_check else "._api", __name__)
     return getattr(home, name)
 
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tomllib
 
+import jax.extend
+import numpyro
 import pytest
 from helpers import DATA, ROOT, SCRIPT_ENV
 from test_layout import MODULES, imports
@@ -79,5 +81,19 @@ def test_the_requirements_are_what_it_imports_and_what_arviz_needs_to_save():
     required = {re.match(r"\w+", line)[0] for line in project["dependencies"]}
     imported = {name[0] for path in MODULES for name in imports(path)}
     imported -= {*sys.stdlib_module_names, "blackjax_asvgd"}
-    optional = {"funsor", "pymc", "pytensor"}
+    extras = project["optional-dependencies"]
+    optional = {
+        re.match(r"\w+", line)[0] for line in extras["discrete"] + extras["pymc"]
+    }
     assert required == (imported - optional) | {"h5netcdf", "h5py"}
+
+
+def test_a_missing_internal_names_the_version_but_a_models_typo_stays(monkeypatch):
+    def typo():
+        numpyro.sampel("x", numpyro.distributions.Normal())
+
+    with pytest.raises(AttributeError, match="sampel"):
+        blackjax_asvgd.sample(0, typo)
+    monkeypatch.delattr(jax.extend.core, "jaxprs_in_params")
+    with pytest.raises(RuntimeError, match=r'jax \d.*jaxprs_in_params.*install "jax>'):
+        blackjax_asvgd.sample_logdensity(0, lambda x: -(x**2), 0.0)

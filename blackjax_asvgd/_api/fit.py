@@ -32,7 +32,7 @@ class Fit:
         self._checkpoint = self._saved = None
         if (path := options.get("checkpoint")) is not None:
             defaults = [] if options.get("num_particles") else ["num_particles"]
-            self._checkpoint = Checkpoint(path, target, settings, defaults)
+            self._checkpoint = Checkpoint(path, target, settings, defaults, mesh)
             self._saved, settings = self._checkpoint.saved, self._checkpoint.settings
         check_fits(problem, settings)
         self._settings, self._progress_bar = settings, options.get("progress_bar", True)
@@ -54,13 +54,18 @@ class Fit:
             checkpoint.attach(self.density)
         if checkpoint is None or saved is None:
             return self._to_end(recipe.method, Run(), checkpoint)
-        if saved.run.verdict is not None:
+        is_vouched_for, verdict = checkpoint.is_vouched_for(), saved.run.verdict
+        if verdict is not None and (is_vouched_for or not verdict.has_posterior):
             return saved.run
-        if saved.is_finished:  # by a release that did not store its verdict
-            reviewed = self._to_end(recipe.review, saved.run, None)
+        if saved.is_finished:  # but with no verdict that can be trusted
+            reviewed = self._to_end(
+                recipe.review, replace(saved.run, verdict=None), None
+            )
             return replace(saved.run, verdict=reviewed.verdict)
-        # The states of another release's recipe are of no use, but its particles are.
-        run = checkpoint.resume(recipe.method) or saved.run
+        # The states of another recipe or mesh are of no use, but their particles are.
+        run = checkpoint.resume(recipe.method) if is_vouched_for else None
+        if run is None or not recipe.has_walkers_of(run):
+            run = saved.run
         return self._to_end(recipe.method, run, checkpoint)
 
     def adopt(self, position: np.ndarray, check: bool) -> Run:

@@ -1,6 +1,5 @@
 """A model as a log density for any sampler, and the way from its draws to ArviZ."""
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +11,7 @@ from jax import Array
 from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._api.warning import warn_of, warn_of_verdict
-from blackjax_asvgd._basics import check_distinct
+from blackjax_asvgd._basics import check_distinct, naming_missing_internals
 from blackjax_asvgd._devices import is_tracing, own_context
 from blackjax_asvgd._frontends import (
     NamedDensity,
@@ -59,7 +58,7 @@ def from_model(
     -2.0
     """
     is_traced = is_tracing()
-    context = contextlib.nullcontext() if is_traced else own_context()
+    context = naming_missing_internals() if is_traced else own_context()
     with context, open_model(model, model_args, model_kwargs) as reader:
         density, problem = NamedDensity(reader), None
         start = density.plain_start() if is_traced else density.finite_start()

@@ -2,7 +2,13 @@
 
 from blackjax_asvgd._basics.blocks import evenly, map_blocks
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
-from blackjax_asvgd._basics.libraries import load_arviz, load_blackjax, repair_numpyro
+from blackjax_asvgd._basics.libraries import (
+    UnsupportedVersionError,
+    load_arviz,
+    load_blackjax,
+    naming_missing_internals,
+    repair_numpyro,
+)
 from blackjax_asvgd._basics.names import dotted, find_name
 from blackjax_asvgd._basics.pytrees import (
     as_cloud,
@@ -22,6 +28,7 @@ from blackjax_asvgd._basics.validation import (
 )
 
 __all__ = [
+    "UnsupportedVersionError",
     "as_cloud",
     "check_count",
     "check_distinct",
@@ -41,6 +48,7 @@ __all__ = [
     "load_blackjax",
     "map_blocks",
     "namespace",
+    "naming_missing_internals",
     "repair_numpyro",
     "seed_words",
     "unraveller",

@@ -1,11 +1,61 @@
 """The libraries that are imported when they are first used, and not with this one."""
 
+import contextlib
 import functools
 import sys
+import traceback
 import warnings
+from collections.abc import Iterator
+from importlib import metadata
+from types import ModuleType
 from typing import Any
 
 import jax
+
+# The libraries whose internals we lean on, and the versions that CI has passed with.
+_TESTED = {
+    "bambi": ">=0.21,<0.22",
+    "jax": ">=0.10,<0.13",
+    "numpyro": ">=0.21,<0.23",
+    "pymc": ">=6.5,<6.6",
+    "pytensor": ">=3.4,<3.5",
+}
+
+
+class UnsupportedVersionError(RuntimeError):
+    def __init__(self, library: str, missing: str) -> None:
+        super().__init__(
+            f"{library} {metadata.version(library)} is not supported, since it lacks "
+            f"`{missing}`. Upgrade blackjax_asvgd, or run "
+            f'`pip install "{library}{_TESTED[library]}"`.'
+        )
+
+
+@contextlib.contextmanager
+def naming_missing_internals() -> Iterator[None]:
+    """If our own code finds a name missing from a library, say what to install."""
+    try:
+        yield
+    except (AttributeError, ImportError) as error:
+        if isinstance(error, ImportError):
+            home, missing = error.name or "", getattr(error, "name_from", None)
+        elif isinstance(error.obj, ModuleType):
+            home, missing = error.obj.__name__, error.name
+        else:
+            home, missing = type(error.obj).__module__, error.name
+        library = home.partition(".")[0]
+        if library in _TESTED and library in sys.modules and _is_ours(error):
+            raise UnsupportedVersionError(library, missing or home) from error
+        raise
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether our code asked for the name, and not a model's or a library's."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    askers = [
+        f for f in frames if not f.f_code.co_name.endswith(("getattr", "getattr__"))
+    ]
+    return askers[-1].f_globals["__name__"].startswith("blackjax_asvgd")
 
 
 @functools.cache

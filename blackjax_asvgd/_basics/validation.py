@@ -45,10 +45,14 @@ def check_scalar_logdensity(value: Any) -> None:
         )
 
 
-def float64_hint(dtype: Any) -> str:
+def float64_hint(dtype: Any, remedy: str | None = None) -> str:
+    """A sentence to end a message with, unless the run has double precision."""
     if dtype == np.float64:
         return ""
+    if remedy is None and jax.enable_x64.value:
+        remedy = "a first position of that type"
+    remedy = remedy or '`jax.config.update("jax_enable_x64", True)`'
     return (
         f" The run uses {dtype}, which may not carry this model: enable float64 with "
-        '`jax.config.update("jax_enable_x64", True)`.'
+        f"{remedy}."
     )

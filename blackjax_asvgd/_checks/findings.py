@@ -26,7 +26,8 @@ _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 # With few groups and much data, the non-centred form is itself a thin curved ridge.
 CENTRE = (
     "If the model has non-centred groups, write them centred (in Bambi, "
-    "`noncentered=False`), so that `sample` can choose their form."
+    "`noncentered=False`, if the groups' priors have a mean of 0), so that `sample` "
+    "can choose their form."
 )
 _REPARAMETERISE = (
     "Reparameterise: straighten a curved ridge, or open a funnel by dividing out its "

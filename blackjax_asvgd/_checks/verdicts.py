@@ -1,11 +1,9 @@
 """The ways in which a run can end."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from blackjax_asvgd._basics import float64_hint
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._run import Run, Verdict
 
@@ -17,10 +15,10 @@ class ConvergenceWarning(UserWarning):
 UNCHECKED = Verdict("unchecked", "Nothing has checked that these are the posterior.")
 
 
-def verdict_on(problems: Sequence[str], dtype: Any) -> Verdict:
+def verdict_on(problems: Sequence[str], precision_advice: str) -> Verdict:
     if not problems:
         return Verdict("ok", "All checks passed.")
-    return Verdict("doubtful", "\n".join(problems) + float64_hint(dtype))
+    return Verdict("doubtful", "\n".join(problems) + precision_advice)
 
 
 def diverged(columns: Columns, method: str, run: Run, may_overstep: bool) -> Verdict:

@@ -1,7 +1,12 @@
 """Tracing programs, compiling them, and running them on devices."""
 
 from blackjax_asvgd._devices.blas import single_threaded_blas
-from blackjax_asvgd._devices.executor import Batched, Compiled
+from blackjax_asvgd._devices.executor import (
+    Batched,
+    Compiled,
+    leads,
+    wait_for_processes,
+)
 from blackjax_asvgd._devices.program import (
     Program,
     is_on_a_mesh,
@@ -17,8 +22,10 @@ __all__ = [
     "Program",
     "is_on_a_mesh",
     "is_tracing",
+    "leads",
     "off_the_mesh",
     "own_context",
     "single_threaded_blas",
     "tracing_lock",
+    "wait_for_processes",
 ]

@@ -200,3 +200,15 @@ def _cast(tree: Any, like: Any) -> Any:
 
     with np.errstate(over="ignore"):
         return jax.tree.map(cast, tree, like)
+
+
+def leads(mesh: Mesh | None) -> bool:
+    """Whether this process acts for all that share the mesh."""
+    return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
+
+
+def wait_for_processes(mesh: Mesh | None) -> None:
+    """Return once all that share the mesh have got here."""
+    if mesh is not None and mesh.is_multi_process:
+        rows = np.zeros(mesh.size, np.float32)
+        Compiled(lambda _, __, x: x.sum(), [], None, rows, mesh).map(None, [rows])

@@ -13,6 +13,9 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend import core
 from jax.sharding import Mesh
 
+from blackjax_asvgd._basics import naming_missing_internals
+from blackjax_asvgd._devices.promotion import in_float64
+
 # Modelling libraries keep their handlers in global stacks, so one model runs at a time.
 tracing_lock = threading.RLock()
 # How many numbers a batch may make on the way, to stay in cache, or else in memory.
@@ -32,7 +35,7 @@ class Program:
             # A new function, since JAX would reuse an earlier trace of an old one.
             trace = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)
             closed, self.shapes = trace(*args)
-        self.data = list(closed.consts)
+        self.data, self._jaxpr = list(closed.consts), closed.jaxpr
         self.footprint = _footprint(closed.jaxpr)
         # Reverse-mode differentiation cannot go back through a loop of unknown length.
         self.is_reversible = all(
@@ -48,6 +51,16 @@ class Program:
         part.shapes = pick(self.shapes)
         part.call = lambda data, *args: pick(self.call(data, *args))
         return part
+
+    def promoted(self, *args: Any) -> "Program":
+        """The same computation in float64. Call it under ``jax.enable_x64``."""
+        structure = jax.tree.structure(self.shapes)
+
+        def run(*args: Any) -> Any:
+            outputs = in_float64(self._jaxpr, self.data, *jax.tree.leaves(args))
+            return jax.tree.unflatten(structure, outputs)
+
+        return Program(run, *args)
 
     def ignoring_more_arguments(self) -> "Program":
         """The program of one argument, which may be passed others."""
@@ -103,7 +116,7 @@ def own_context() -> Iterator[None]:
             "sets, call it in a Python loop, which reuses the compiled code. To sample "
             "inside a transformation, use the kernel, `blackjax_asvgd.adaptive_asvgd`."
         )
-    with jax.set_mesh(None):
+    with naming_missing_internals(), jax.set_mesh(None):
         yield
 
 

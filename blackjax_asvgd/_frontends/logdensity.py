@@ -50,8 +50,9 @@ def from_logdensity(
         explain_failure=lambda _: (
             "`logdensity_fn` or its gradient is NaN or infinite at every start tried. "
             "Check the data for NaN, and pass an `initial_position` where both are "
-            "finite." + float64_hint(centre.dtype)
+            "finite."
         ),
+        precision_advice=float64_hint(centre.dtype),
     )
     if particles is not None:
         rows = _given_rows(particles, structure, leaves)

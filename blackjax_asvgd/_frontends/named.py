@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from blackjax_asvgd._basics import as_cloud, find_name, float64_hint
+from blackjax_asvgd._basics import as_cloud, find_name
 from blackjax_asvgd._frontends.readers import Reader
 
 _NUM_TRIES, _RADIUS = 100, 2.0  # for a finite start, as in NumPyro
@@ -22,6 +22,7 @@ class NamedDensity:
         self._vector, self._centre = reader.flat, reader.centre
         self._shapes, self._data = reader.flat.position_shapes(), reader.density.data
         program, dtype = reader.density, reader.centre.dtype
+        self._advice = reader.precision_advice
         self.is_x64: bool = jax.enable_x64.value
 
         @jax.jit
@@ -81,7 +82,7 @@ class NamedDensity:
                 return row
             jitter = rng.uniform(-_RADIUS, _RADIUS, len(row))
             row = (self._centre + jitter).astype(row.dtype)
-        raise ValueError(self._vector.explain_failure(row) + float64_hint(row.dtype))
+        raise ValueError(self._vector.explain_failure(row) + self._advice)
 
     def _in_order(
         self, values: Any, label: str, num_axes: tuple[int, ...], hint: str

@@ -26,10 +26,12 @@ class Problem:
     unmasked: dict[str, np.ndarray] = field(default_factory=dict)
     # For latent sites with entries that mean nothing: which. The result has NaN there.
     blanks: dict[str, np.ndarray] = field(default_factory=dict)
-    discrete: Program | None = None  # (position, key) -> {summed-out site: a draw}
+    discrete: Program | None = None  # (position, key) -> {random site: a draw}
     # What the target's log density has on top of the model's, at rows of positions.
     auxiliary_logdensity: Callable[[np.ndarray], Any] = lambda _: 0.0
     pointwise: Program | None = None  # position -> {site: log-likelihoods}
+    # Which of a site's axes those have, if not the first ones.
+    pointwise_axes: dict[str, list[int]] = field(default_factory=dict)
     improper: list[str] = field(default_factory=list)  # sites with such a prior
     notes: list[str] = field(default_factory=list)  # to warn the user of
     pointwise_notes: list[str] = field(default_factory=list)  # on why that is missing

@@ -18,6 +18,7 @@ class Reader(Protocol):
 
     density: Program
     centre: np.ndarray
+    precision_advice: str
 
     @property
     def flat(self) -> Vector: ...

@@ -19,7 +19,7 @@ def start_rows(
     rng: np.random.Generator,
     values: Mapping[str, Any],
     shapes: Mapping[str, Shape],
-    labels: Collection[str],
+    labels: list[str],
     unconstrain: Callable[[Array, dict[str, Array]], Array],
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """``Target.given_points`` and ``Target.given_cloud``.
@@ -33,12 +33,16 @@ def start_rows(
     program = Program(lambda args: unconstrain(*args), first)
     rows = Batched(program, first, len(keys))((keys, clouds)).astype(float)
 
-    for name, is_finite in zip(labels, np.isfinite(rows).all(axis=0), strict=True):
-        if name in values and not is_finite:
-            raise ValueError(
-                f"The start value of {name!r} is not inside the site's support. Give "
-                "it as the model sees it (a scale, not its log), and off the boundary."
-            )
+    is_bad = ~np.isfinite(rows) & np.isin(labels, [*values])
+    # A support may depend on sites without a value, which differ from row to row.
+    is_kept = ~is_bad.any(axis=1)
+    if not (is_kept.any() if count is None else is_kept.all()):
+        raise ValueError(
+            f"The start value of {labels[is_bad.sum(axis=0).argmax()]!r} is not inside "
+            "the site's support. Give it as the model sees it (a scale, not its log), "
+            "off the boundary, and with the sites that its support depends on."
+        )
+    rows = rows[is_kept]
     # A prior may lack a mean, as Cauchy's does.
     rows = np.where(np.isfinite(rows), rows, 0)
     return rows, None if count is None else rows

@@ -35,6 +35,11 @@ class Vector:
             size = len(free) * (2 if name in angles else 1)
             self.spans[name] = slice(len(self.labels), len(self.labels) + size)
             self.labels += [name] * size
+        if not self.labels:
+            raise ValueError(
+                f"The latent sites {[*is_free]} hold no free number, so there is "
+                "nothing to sample. Check their sizes."
+            )
 
     def position_shapes(self) -> dict[str, Shape]:
         """Of the sites' spans. A site whose entries are not all free is flat."""
@@ -50,7 +55,7 @@ class Vector:
         raise NotImplementedError
 
     def unravel(self, row: Array) -> dict[str, Array]:
-        values = {}
+        row, values = jnp.asarray(row), {}
         for name, shape in self._shapes.items():
             part, size = row[self.spans[name]], math.prod(shape)
             if name in self.angles:

@@ -29,7 +29,7 @@ from blackjax_asvgd._recipe.stages.survey import Survey
 from blackjax_asvgd._recipe.stages.transport import Transport
 from blackjax_asvgd._recipe.stages.weigh import Weigh
 from blackjax_asvgd._recipe.widths import choose_widths
-from blackjax_asvgd._run import Meter, Method, Settings, Stage, Target
+from blackjax_asvgd._run import Meter, Method, Run, Settings, Stage, Target
 
 METHODS = ("asvgd", *BASELINES)
 EXTERNAL = "external"  # the method of draws that the user made
@@ -92,7 +92,7 @@ class Recipe:
         self.density: Density = trajectories.evaluate
         hmc = Hmc(trajectories, widths.lanes, meter)
         features = Features(target, settings.num_particles)
-        job = Job(
+        self._job = job = Job(
             target,
             settings,
             widths,
@@ -122,6 +122,15 @@ class Recipe:
         self.review = Method(review, _REVISION, meter)
         parts = filter(None, (trajectories, features, mover))
         self._compiled = [*coordinates.compiled, *(part.compiled for part in parts)]
+
+    def has_walkers_of(self, run: Run) -> bool:
+        """Whether it has as many as the run, which may be from other devices."""
+        job, clouds = self._job, []
+        if job.is_exact and Start.name in run.states:
+            clouds.append(run.states[Start.name].cloud)
+        if Survey.name in run.states:
+            clouds += [visit.warming.cloud for visit in run.states[Survey.name].visits]
+        return all(cloud.logdensity.size == job.widths.walkers for cloud in clouds)
 
     def wait_for_compiler(self) -> None:
         for compiled in self._compiled:

@@ -97,7 +97,10 @@ class Groups:
         for name, mask in self._problem.unmasked.items():
             values[name] = values[name][:, :, mask]
         observed = {name: values[name] for name in self._problem.observed}
-        return self._labels.dataset(observed, selections=self._selections)
+        labels = self._labels
+        for name, axes in self._problem.pointwise_axes.items():
+            labels = labels.with_axes(name, axes)
+        return labels.dataset(observed, selections=self._selections)
 
     def paths(self, positions: Sequence[np.ndarray], every: int) -> xr.Dataset:
         paths = self._blanked(self.continuous_sites(np.stack(positions, axis=1)))

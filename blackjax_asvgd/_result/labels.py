@@ -1,7 +1,7 @@
 """Names and coordinates for the axes of a result's arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -46,6 +46,12 @@ class Labels:
             else self.stored(dim)
             for axis, dim in enumerate(names)
         ]
+
+    def with_axes(self, name: str, axes: Sequence[int]) -> "Labels":
+        """For a variable that has only these of its axes."""
+        dims = [self.dims_of(name)[axis] for axis in axes]
+        axis_names: AxisNames = {**self.axis_names, name: [*dims]}
+        return replace(self, axis_names=axis_names, dims={**self.dims, name: dims})
 
     def check(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         """Refuse labels that do not fit now, and not after the run."""

@@ -1,16 +1,20 @@
 """Saving a run as it goes, and taking it up again."""
 
+import contextlib
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._devices import leads, wait_for_processes
 from blackjax_asvgd._run.formats import (
     READERS,
     Contents,
@@ -24,7 +28,8 @@ from blackjax_asvgd._run.state import Cloud, Run
 from blackjax_asvgd._run.target import Settings, Target
 
 _MAX_SHARE_OF_TIME = 0.1
-_NUM_WITNESSES = 8
+# The witnesses are the draws, or as many of them as hold this many numbers.
+_WITNESS_NUMBERS, _MIN_WITNESSES = 2**19, 8
 
 
 class Checkpoint:
@@ -36,11 +41,15 @@ class Checkpoint:
         target: Target,
         settings: Settings,
         defaults: list[str],
+        mesh: Mesh | None,
     ) -> None:
         """``defaults`` are the settings that the user left to us."""
         self._path, self._target = Path(path), target
         self._defaults, self._next_save = defaults, 0.0
         self._witness: Cloud | None = None
+        self._has_warned = False
+        self._is_writer = leads(mesh)
+        wait_for_processes(mesh)  # since the writer may still be ending its last run
         self.saved = self._read() if self._path.exists() else None
         self.settings = settings
         if self.saved is not None:
@@ -70,18 +79,37 @@ class Checkpoint:
         stage, number = saved.place["stage"], saved.place["round"]
         return replace(saved.run, stage=stage, round=number, states=states)
 
+    def is_vouched_for(self) -> bool:
+        """Whether the saved draws are of this model, as far as can be told.
+
+        Files from version 0.2 have one point for all their witnesses, so their draws'
+        log densities must serve. Those were rounded otherwise, and prove less.
+        """
+        assert self.saved is not None and self.saved.run.draws is not None
+        if np.ptp(self.saved.origin.witness.position, axis=0).any():
+            return True
+        position, logdensity = self.saved.run.draws
+        return np.allclose(self._evaluate(position).logdensity, logdensity, 1e-4, 0.01)
+
     def save_if_due(self, method: Method, run: Run) -> None:
-        if time.monotonic() >= self._next_save:
+        if run.verdict is None and time.monotonic() >= self._next_save:
             self.save(method, run)
 
     def save(self, method: Method, run: Run) -> None:
-        """Replace the file atomically."""
-        began = time.monotonic()
-        if jax.process_index() > 0 or run.draws is None:
+        """Replace the file atomically. If that fails, the last one stays."""
+        if run.draws is None:
             return
-        if self._witness is None:
-            points = np.concatenate(run.draws.position)[:_NUM_WITNESSES]
-            self._witness = self._evaluate(points)
+        # On a mesh this is a collective call. Every process makes the first save and
+        # the last, whereas the clock decides on the others.
+        if self._witness is None or run.verdict is not None:
+            rows = np.unique(np.concatenate(run.draws.position), axis=0)
+            count = max(_WITNESS_NUMBERS // rows.shape[1], _MIN_WITNESSES)
+            self._witness = self._evaluate(
+                rows[evenly(len(rows), min(count, len(rows)))]
+            )
+        if not self._is_writer:
+            return
+        began = time.monotonic()
         identity = identity_of(self._target, self.settings)
         origin = Origin(identity, self._defaults, self._witness, self._start())
         place = {"recipe": _signature(method), "stage": run.stage, "round": run.round}
@@ -89,15 +117,29 @@ class Checkpoint:
         for stage in method.stages if run.verdict is None else ():
             if stage.layout is not None:
                 states |= stage.layout.write(stage.name, run.states.get(stage.name))
-        entries: Any = write(origin, run, place, states)
-
-        scratch = self._path.with_name(self._path.name + ".partial")
-        with scratch.open("wb") as file:
-            np.savez(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(self._path)
+        self._replace_file(write(origin, run, place, states))
         self._next_save = began + (time.monotonic() - began) / _MAX_SHARE_OF_TIME
+
+    def _replace_file(self, entries: Any) -> None:
+        scratch = self._path.with_name(self._path.name + ".partial")
+        try:
+            with scratch.open("wb") as file:
+                np.savez(file, **entries)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(self._path)
+        except (OSError, MemoryError) as error:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"The checkpoint {self._path} could not be saved: {error!r}. The "
+                    "run goes on, and will try again. Any earlier file is kept. Free "
+                    "some space, or check the folder's permissions.",
+                    UserWarning,
+                    stacklevel=2,
+                )
 
     def _read(self) -> Contents:
         try:
@@ -147,7 +189,8 @@ class Checkpoint:
         new = self._evaluate(old.position)
         rounding = 100 * np.finfo(self._target.centre.dtype).eps
         slack = np.sqrt(rounding) * np.abs(old.gradient).max(axis=0)
-        is_level = np.allclose(new.logdensity, old.logdensity, rounding, rounding)
+        size = np.abs(old.logdensity[np.isfinite(old.logdensity)]).max(initial=0)
+        is_level = np.allclose(new.logdensity, old.logdensity, 0, rounding * (1 + size))
         if not is_level or np.any(np.abs(new.gradient - old.gradient) > slack):
             raise self._refusal(
                 "is from another model or other data: the log density differs"

@@ -57,7 +57,15 @@ def identity_of(target: Target, settings: Settings) -> dict[str, Any]:
         "mass": settings.mass,
         "search_effort": settings.search_effort,
         "log_evidence": settings.log_evidence,
+        "subsample_size": _batch_sizes(target),
     }
+
+
+def _batch_sizes(target: Target) -> dict[str, int]:
+    if target.minibatches is None:
+        return {}
+    batch = target.minibatches.draw(np.random.default_rng(0))
+    return {plate: len(rows) for plate, rows in batch.items()}
 
 
 def write(origin: Origin, run: Run, place: dict[str, Any], states: Entries) -> Entries:

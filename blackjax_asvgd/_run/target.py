@@ -51,6 +51,7 @@ class Target:
     density: Program  # position -> (log density, gradient)
     outputs: Program  # position -> {site: value}, as the user sees them
     explain_failure: Callable[[np.ndarray], str]  # why a position has no density
+    precision_advice: str  # how to get float64, if the model is not in that
     minibatches: Minibatches | None = None
     given_points: np.ndarray | None = None  # (any, d): the user's start values
     given_cloud: np.ndarray | None = None  # (any, d): the user's first particles

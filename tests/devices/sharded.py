@@ -1,13 +1,14 @@
-"""Run by test_meshes.py: fit with and without a mesh, and print the largest gap."""
+"""Run by test_meshes.py: fit alone and on a mesh, and print the largest gap."""
 
 import sys
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 
 
-def main(num_devices, port=None, process=None):
+def main(folder, num_devices, port=None, process=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", num_devices)
     if port is not None:
@@ -21,24 +22,31 @@ def main(num_devices, port=None, process=None):
     from models import EFFECTS, ERRORS, schools
 
     from blackjax_asvgd._devices import compiler
+    from blackjax_asvgd._recipe.stages.polish import Polish
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 
-    def gap(**options):
-        one, many = (
-            sample(0, schools, (EFFECTS, ERRORS), num_particles=128, mesh=m, **options)
-            for m in (None, mesh)
-        )
-        return np.abs(one.posterior.theta.values - many.posterior.theta.values).max()
+    def fit(mesh, **options):
+        data = EFFECTS, ERRORS
+        return sample(
+            0, schools, data, num_particles=128, mesh=mesh, **options
+        ).posterior
 
-    by_default = gap()
-    with warnings.catch_warnings(action="ignore"):  # about so short a run
-        without_refresh = gap(refresh=False, num_steps=6)
+    def gap(one, other):
+        return np.abs(one.theta.values - other.theta.values).max()
+
+    path, alone = f"{folder}/run.npz", fit(None)
+    with warnings.catch_warnings(action="ignore"):  # about runs that are cut short
+        with mock.patch.object(Polish, "advance", side_effect=KeyboardInterrupt):
+            assert fit(mesh, checkpoint=path).attrs["verdict"] == "unfinished"
+        gaps = [gap(*(fit(m, refresh=False, num_steps=6) for m in (None, mesh)))]
+    # The first call goes on from the file, and the second reads the finished run.
+    gaps += [gap(alone, fit(mesh, checkpoint=path)) for _ in range(2)]
     programs = [future.result().as_text() for future in compiler._cache.values()]
     # A device holds its own particles, in the step that has the whitening's SVD.
     assert any(f"f64[{128 // mesh.size},10]" in p and "gesdd" in p for p in programs)
-    print(mesh.size, max(by_default, without_refresh))
+    print(mesh.size, max(gaps))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(sys.argv[1], *map(int, sys.argv[2:]))

@@ -1,4 +1,4 @@
-"""Sharded runs give the one-device result."""
+"""Sharded runs give the one-device result, also when they stop and go on."""
 
 import socket
 import subprocess
@@ -25,12 +25,13 @@ def gaps(*argument_lists):
     return [tuple(map(float, output.splitlines()[-1].split())) for output in outputs]
 
 
-def test_four_devices():
-    assert gaps([4]) == [(4, pytest.approx(0, abs=1e-8))]
+def test_four_devices(tmp_path):
+    assert gaps([tmp_path, 4]) == [(4, pytest.approx(0, abs=1e-8))]
 
 
-def test_two_processes():
+def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    assert gaps([1, port, 0], [1, port, 1]) == [(2, pytest.approx(0, abs=1e-8))] * 2
+    found = gaps([tmp_path, 1, port, 0], [tmp_path, 1, port, 1])
+    assert found == [(2, pytest.approx(0, abs=1e-8))] * 2

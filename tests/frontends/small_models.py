@@ -284,3 +284,44 @@ def enumerated(y):
 def mutable_state(y):
     state = numpyro.primitives.mutable("state", {"shift": 0.5})
     sample("y", dist.Normal(jax.nn.softplus(normal("a")) + state["shift"]), obs=y)
+
+
+def chain(y, reverse=False):
+    def step(top, y):
+        level = sample("level", dist.Uniform(0, 1 + top))
+        sample("y", dist.Normal(level), obs=y)
+        return level, level
+
+    return scan(step, 1.0, y, reverse=reverse)[1]
+
+
+@with_args(REAL)
+def reversed_scan_with_moving_bounds(y):
+    numpyro.deterministic("first", chain(y, reverse=True)[0])
+
+
+@with_args(REAL)
+def handlers_around_a_scan(y):
+    with handlers.scale(scale=0.5), handlers.condition(data={"y": jnp.asarray(y)}):
+        scan(lambda _, __: (None, sample("y", dist.Normal(normal("a")))), None, y)
+
+
+@with_args(REAL)
+def handlers_inside_a_scan(y):
+    def step(level, y):
+        with handlers.scope(prefix="inner", divider="_"), handlers.scale(scale=2.0):
+            level = sample("level", dist.Normal(level))
+        return level, sample("y", dist.Normal(level), obs=y)
+
+    scan(step, 0.0, y)
+
+
+@with_args(np.abs(REAL))
+def data_below_a_latent_bound(y):
+    bound = y.max() + sample("gap", dist.Exponential())
+    sample("y", dist.Uniform(0, bound), obs=jnp.asarray(y))
+
+
+@with_args(REAL)
+def empty_site(y):
+    sample("y", dist.Normal(normal("a") + normal("none", 0).sum()), obs=y)

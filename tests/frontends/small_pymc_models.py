@@ -8,6 +8,7 @@ import pymc.dims as pmd
 import pytensor
 import pytensor.tensor as pt
 from models import X, Y
+from pymc.dims.distributions.transforms import IntervalTransform, log_transform
 
 MODELS = {}
 
@@ -103,3 +104,30 @@ def submodel_with_named_axes():
     with pm.Model("inner"):
         effect = pmd.Normal("effect", 0, pmd.HalfNormal("sd"), dims="three")
     pmd.Normal("y", effect, observed=pmd.Data("seen", Y[:3], dims="three"))
+
+
+@small
+def improper_parts():
+    pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=2)
+    pm.Mixture("mixed", [0.5, 0.5], [pm.Flat.dist(), pm.Normal.dist()])
+    pm.CustomDist("shifted", 1.0, dist=lambda a, size: a + pm.Flat.dist(size=size))
+    pm.Laplace("child", pm.Flat("parent"), 1)
+
+
+@small
+def intervals():
+    interval = pm.distributions.transforms.Interval
+    pm.Uniform("narrowed", 0, 10, default_transform=interval(0, 1))
+    pm.Uniform("restated", 0, 10, default_transform=interval(0, 10))
+    pm.Truncated("cut", pm.Logistic.dist(), 0, 2, default_transform=interval(0, 1))
+    pm.Truncated("whole", pm.Logistic.dist(), 0, 2)
+
+
+@small
+def transforms_with_named_axes():
+    pmd.Uniform("whole", 0, 10, dims="three")
+    pmd.Pareto("tail", 2.0, 1.0)
+    pmd.ZeroSumNormal("effect", core_dims="three", dims="three")
+    pmd.Dirichlet("p", pmd.as_xtensor(np.ones(3), dims=("three",)), core_dims="three")
+    pmd.Uniform("narrowed", 0, 10, default_transform=IntervalTransform(0, 1))
+    pmd.Normal("halved", default_transform=log_transform)

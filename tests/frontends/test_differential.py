@@ -49,6 +49,8 @@ def numpyros(model, args, points):
         seeded = handlers.seed(model, 0)
         trace = info.model_trace.values()
         latent = {name: posterior[name] for name in points}
+        if "reversed" in model.__name__:  # which NumPyro substitutes by iteration
+            latent = {name: values[:, ::-1] for name, values in latent.items()}
         return {
             "lp": -jax.vmap(info.potential_fn)(points),
             "posterior": posterior,

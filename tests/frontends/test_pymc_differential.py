@@ -16,10 +16,14 @@ CENTRED = {
     "nested_groups": {"top", "middle", "c", "bottom"},
     "missing_data_and_a_potential": {"y_unobserved"},
     "series": {"walk"},
+    "improper_parts": {"child"},
 }
 NOT_NORMALISED = {
     "ordered_mixture": ["means"],
     "missing_data_and_a_potential": ["mean"],
+    "improper_parts": ["walk", "mixed", "shifted", "parent"],
+    "intervals": ["narrowed", "cut"],
+    "transforms_with_named_axes": ["narrowed", "halved"],
 }
 
 

@@ -1,5 +1,6 @@
 """The log evidence is right, says how precise it is, or is refused."""
 
+import jax
 import jax.numpy as jnp
 import multimodal
 import numpy as np
@@ -18,8 +19,9 @@ from helpers import (
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.infer.reparam import CircularReparam
-from scipy import stats
+from scipy import special, stats
 
+from blackjax_asvgd._devices import Program
 from blackjax_asvgd._recipe.modes.bridge import bridge
 from blackjax_asvgd._recipe.stages import weigh
 
@@ -133,3 +135,48 @@ def test_an_improper_prior_is_refused_by_name(prior, handler):
 
     with pytest.raises(ValueError, match="proper priors, but that of 'bad' is"):
         sample(0, model, log_evidence=True)
+
+
+@pytest.mark.parametrize("is_scanned", [False, True])
+def test_float32_does_not_trust_terms_that_cancel(is_scanned):
+    trials = 2_000_000
+    wins = np.random.default_rng(0).poisson(20, 20)
+
+    def model(wins):
+        chance = numpyro.sample("chance", dist.Beta(1, 1).expand([1]).to_event(1))
+        rows = dist.Binomial(trials, chance[np.zeros(20, int)])
+        if not is_scanned:
+            return numpyro.sample("wins", rows, obs=wins)
+
+        def add(total, count):
+            term = jax.lax.cond(
+                count >= 0,
+                dist.Binomial(trials, chance[0]).log_prob,
+                jnp.float32,
+                count,
+            )
+            return total + term, None
+
+        numpyro.factor("wins", jax.lax.scan(add, 0.0, wins)[0])
+
+    choices = -np.log(trials + 1) - special.betaln(wins + 1, trials - wins + 1)
+    exact = choices.sum() + special.betaln(wins.sum() + 1, np.sum(trials - wins) + 1)
+    idata = sample(0, model, (jnp.asarray(wins),), log_evidence=True)
+    assert_evidence(idata, exact)
+
+
+def test_a_promoted_program_is_the_same_computation():
+    def fn(x):
+        root = jnp.linalg.cholesky(jnp.eye(3) + jnp.outer(x, x))
+        solved = jnp.linalg.solve(root, x).at[np.array([0, 0])].add(jax.nn.relu(x[:2]))
+        halved = jax.lax.while_loop(lambda y: y.max() > 0.1, lambda y: y / 2, solved)
+        outside = jax.pure_callback(np.sin, x, x, vmap_method="expand_dims")
+        return jnp.fft.rfft(halved).real.sum() + outside.sum(), (x + 1e8) - 1e8
+
+    x = np.array([0.5, 1.0, 2.0], np.float32)
+    program = Program(fn, x)
+    with jax.enable_x64():
+        promoted = program.promoted(x.astype(float))
+        total, cancelled = jax.jit(promoted.call)(promoted.data, x.astype(float))
+    assert total == pytest.approx(float(fn(jnp.asarray(x))[0]), rel=1e-5)
+    np.testing.assert_allclose(cancelled, x, rtol=1e-6)

@@ -1,5 +1,6 @@
 """Interrupted runs lose nothing."""
 
+import errno
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ import sys
 
 import arviz as az
 import helpers
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
@@ -26,7 +28,7 @@ from models import EFFECTS, ERRORS, X, Y, line, schools
 from numpyro.infer.reparam import CircularReparam
 
 from blackjax_asvgd._api import options as option_reader
-from blackjax_asvgd._recipe import methods
+from blackjax_asvgd._recipe import methods, widths
 from blackjax_asvgd._recipe.stages.mixing import Mix
 from blackjax_asvgd._recipe.stages.polish import Polish
 from blackjax_asvgd._recipe.stages.start import Start
@@ -246,3 +248,89 @@ def test_the_angles_of_version_1_are_migrated(tmp_path):
     with np.load(path) as stored:
         angles = (stored["cloud/position"][..., 0] + np.pi) % (2 * np.pi) - np.pi
     np.testing.assert_allclose(idata.posterior.angle, angles, atol=1e-5)
+
+
+@pytest.mark.parametrize("edge", [0.0, -2.5])
+def test_a_change_to_a_part_of_the_density_is_noticed(tmp_path, edge):
+    def fit(weight):
+        def logdensity(x):
+            return -(x**2) / 2 - weight * jnp.minimum(x - edge, 0) ** 2
+
+        return sample_logdensity(0, logdensity, 0.0, checkpoint=tmp_path / "run.npz")
+
+    fit(0.0)
+    with pytest.raises(ValueError, match="the log density differs"):
+        fit(50.0)
+
+
+def test_another_batch_size_is_another_call(tmp_path, monkeypatch):
+    def model(size):
+        mean = numpyro.sample("mean", numpyro.distributions.Normal())
+        with numpyro.plate("row", len(Y), subsample_size=size):
+            y = numpyro.subsample(Y, 0)
+            numpyro.sample("y", numpyro.distributions.Normal(mean), obs=y)
+
+    interrupt_at(monkeypatch, Transport)
+    with_warning(sample, 0, model, (10,), checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="subsample_size"):
+        sample(0, model, (20,), checkpoint=tmp_path / "run.npz")
+
+
+def test_a_full_disk_costs_neither_the_run_nor_the_last_file(
+    finished, tmp_path, monkeypatch
+):
+    path, fsync, saves = tmp_path / "run.npz", os.fsync, []
+
+    def full_after_one_save(descriptor):
+        saves.append(fsync(descriptor))
+        if len(saves) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_after_one_save)
+        with pytest.warns(UserWarning, match="could not be saved.*No space") as caught:
+            idata = sample(0, schools, DATA, checkpoint=path, record_every=3)
+    assert len(caught) == 1 and list(tmp_path.iterdir()) == [path]
+    assert_same(idata, finished[0])
+    monkeypatch.setattr(Start, "advance", None)
+    assert_same(sample(0, schools, DATA, checkpoint=path, record_every=3), idata)
+
+
+@pytest.mark.parametrize("stage", [WarmUp, Mix])
+def test_a_run_with_other_walkers_goes_on_from_its_particles(
+    stage, tmp_path, monkeypatch
+):
+    """Their number follows the devices."""
+    options = {"checkpoint": tmp_path / "run.npz"}
+    with monkeypatch.context() as patch:
+        patch.setattr(widths, "_WIDE_WALKERS", 32)
+        interrupt_at(patch, stage)
+        with_warning(sample, 0, line, (X, Y), **options)
+    idata = sample(0, line, (X, Y), **options)
+    assert_moments(draws(idata, "beta"), *conjugate_regression(X, Y), 0.03)
+
+
+def version_2_run(name, folder, weight=0.0):
+    """The files are from this call, by the release that wrote version 2."""
+    path = shutil.copy(helpers.DATA / name, folder)
+
+    def logdensity(x):
+        return -(x**2) / 2 - weight * jnp.minimum(x + 1, 0) ** 2
+
+    return sample_logdensity(7, logdensity, 0.0, num_particles=128, checkpoint=path)
+
+
+def test_a_finished_version_2_is_returned_but_not_trusted_on_another_model(tmp_path):
+    name = "checkpoint_v2_finished.npz"
+    with np.load(helpers.DATA / name) as stored:
+        position = stored["cloud/position"][..., 0]
+    same = version_2_run(name, tmp_path)
+    other, warning = with_warning(version_2_run, name, tmp_path, 50.0)
+    for idata in (same, other):
+        np.testing.assert_allclose(idata.posterior.x, position, rtol=1e-6)
+    assert same.posterior.attrs["verdict"] == "ok" and "drifts" in warning
+    assert (tmp_path / name).read_bytes() == (helpers.DATA / name).read_bytes()
+
+
+def test_an_unfinished_version_2_goes_on(tmp_path):
+    assert_moments(draws(version_2_run("checkpoint_v2.npz", tmp_path), "x"), 0, 1, 0.03)

@@ -103,9 +103,13 @@ class _StandIn:
         return adapt(np.asarray(original))[index]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kw: Any) -> Any:
+        if _holds_tracer((args, kw)):
+            ufunc = getattr(jnp, ufunc.__name__, ufunc)
         return _apply(getattr(ufunc, method), *args, **kw)
 
     def __array_function__(self, fn: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        if _holds_tracer((args, kwargs)) and fn.__module__ == "numpy":
+            return _apply(getattr(jnp, fn.__name__, fn), *args, **kwargs)
         args, kwargs = map_leaves(_unwrap, (args, kwargs))
         return adapt(fn(*args, **kwargs))
 

@@ -1,5 +1,8 @@
 """A model as functions of one flat, unconstrained vector."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,44 +11,62 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
+from blackjax_asvgd._basics import is_traced
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import enumeration, messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
+from blackjax_asvgd._frontends.numpyro.control_flow import reach_inside
 from blackjax_asvgd._frontends.numpyro.messages import FullData, Site
 from blackjax_asvgd._frontends.numpyro.sites import Sites
 from blackjax_asvgd._frontends.start_values import no_finite_start
 from blackjax_asvgd._frontends.vector import Vector
 
+Batch = dict[str, Array] | None
+
 
 class FlatModel(Vector):
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
-        self._model = _FixedKey(handlers.substitute(sites.model, data=sites.constants))
-        self.full_model = FullData(self._model)
-        is_free = {
-            n: ~sites.placeholders(n, shape) for n, shape in sites.latent.items()
+        # NumPyro cannot sum the Jacobian of a site without entries.
+        empty = {
+            n: jnp.zeros(sites.shapes[n]) for n in sites.latent if 0 in sites.shapes[n]
         }
+        self._model = handlers.substitute(sites.model, data=sites.constants | empty)
+        self._filled = [name for name in sites.latent if name not in empty]
+        self.spare_key = _SpareKey()
+        is_free = {}
+        for name, shape in sites.latent.items():
+            is_blank = sites.placeholders(name, shape)
+            is_free[name] = ~(is_blank[::-1] if name in sites.reversed else is_blank)
         super().__init__(is_free, sites.angles)
 
-    def logdensity(self, row: Array, batch: dict[str, Array] | None = None) -> Array:
-        """On all the data, or on the rows that ``batch`` gives for each plate."""
-        model: Model = self.full_model
+    def full_model(self, batch: Batch = None, key: Array | None = None) -> None:
+        """Run it on all the data, or on the rows that ``batch`` gives a plate."""
+        model = self._model
         if batch is not None:
-            model = handlers.substitute(self._model, data=batch)
+            model = handlers.substitute(model, data=batch)
+        with self.spare_key if key is None else handlers.seed(rng_seed=key):
+            _BoundedData(FullData(model))()
+
+    def logdensity(
+        self, row: Any, batch: Batch = None, key: Array | None = None
+    ) -> Array:
+        model: Model = partial(self.full_model, batch, key)
         enum = bool(self.sites.discrete)
         if enum:
             model = enumeration.enumerated(model, self.sites)
+        values = self.unravel(row)
+        values = {name: values[name] for name in self._filled}
         with messages.without_support_warnings():
-            energy = potential_energy(model, (), {}, self.unravel(row), enum=enum)
+            energy = potential_energy(model, (), {}, values, enum=enum)
         return self.radial_logdensity(row) - energy
 
-    def trace(self, row: Array) -> dict[str, Site]:
+    def trace(self, row: Any, key: Array | None = None) -> dict[str, Site]:
         """Every site, in the constrained space. Discrete latents are prior draws."""
-        model = self.full_model
-        if self.sites.discrete:
-            model = handlers.seed(model, 0)
+        if key is None and self.sites.discrete:
+            key = jax.random.key(0)
         with handlers.trace() as trace:
-            constrain_fn(model, (), {}, self.unravel(row))
+            constrain_fn(self.full_model, (None, key), {}, self.unravel(row))
         return trace
 
     def explain_failure(self, row: np.ndarray) -> str:
@@ -71,9 +92,27 @@ class FlatModel(Vector):
         return no_finite_start([name for name, bad in found.items() if bad.any()])
 
 
-class _FixedKey(Messenger):
-    """Answer ``numpyro.prng_key()``, which neural network modules call."""
+class _BoundedData(Messenger):
+    """NumPyro would compare NumPy data with a latent bound in NumPy, which fails."""
 
     def process_message(self, msg: Site) -> None:
-        if msg["type"] == "prng_key" and msg["value"] is None:
-            msg["value"] = jax.random.key(0)
+        reach_inside(msg, _BoundedData)
+        if msg["type"] == "sample" and isinstance(
+            msg["value"], np.ndarray | np.generic
+        ):
+            bounds = jax.tree.leaves(msg["fn"].support)
+            if any(map(is_traced, bounds)):
+                msg["value"] = jnp.asarray(msg["value"])
+
+
+class _SpareKey(Messenger):
+    """Answer ``numpyro.prng_key()``, which neural network modules call.
+
+    Nothing may depend on the answer, as ``random_sites`` makes sure.
+    """
+
+    was_used = False
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key" and msg["kwargs"]["rng_key"] is None:
+            msg["kwargs"]["rng_key"], self.was_used = jax.random.key(0), True

@@ -15,8 +15,10 @@ from numpyro.primitives import Messenger
 from blackjax_asvgd._basics import wrap_keys
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro import messages
+from blackjax_asvgd._frontends.numpyro.control_flow import EnumerateForwards
 from blackjax_asvgd._frontends.numpyro.messages import Site, is_observation
 from blackjax_asvgd._frontends.numpyro.sites import Sites
+from blackjax_asvgd._frontends.numpyro.supports import ByIndex
 from blackjax_asvgd._frontends.vector import Shape
 
 # States that explain an observation this much worse than the best are raised to that
@@ -26,6 +28,7 @@ _MAX_LOG_RATIO = 40.0
 
 def enumerated(model: Callable[[], Any], sites: Sites) -> Callable[[], Any]:
     funsor = _funsor(sites)
+    model = EnumerateForwards(ByIndex(model))
     return funsor.enum(funsor.config_enumerate(model), -sites.plate_nesting - 1)
 
 
@@ -58,11 +61,14 @@ def draw_discrete(
 ) -> dict[str, Site]:
     """A trace with the discrete sites drawn given the data and the other latents."""
     funsor = _funsor(sites)
-    given = funsor.config_enumerate(handlers.condition(model, values))
+    by_index = ByIndex(handlers.condition(model, sites.by_iteration(values)))
+    given = funsor.config_enumerate(EnumerateForwards(by_index))
     with messages.without_support_warnings(), handlers.trace() as trace:
         # funsor asks for float64 whatever JAX's setting is.
         warnings.filterwarnings("ignore", "Explicitly requested dtype float64")
         funsor.infer_discrete(given, rng_key=wrap_keys(words))()
+    for name, value in by_index.chosen.items():
+        trace[name]["value"] = value
     return trace
 
 
@@ -78,9 +84,11 @@ def marginal_log_likelihood(
     weights are the log joint's gradient with respect to the table of log p(y_i | z).
     """
 
+    ordered = sites.by_iteration(values)
+
     def log_joint(offsets: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         tabulated = _Tabulate(enumerated(model, sites), offsets, sites.plate_nesting)
-        total, _ = _funsor(sites).log_density(tabulated, (), {}, values)
+        total, _ = _funsor(sites).log_density(tabulated, (), {}, ordered)
         return total, tabulated.tables
 
     offsets = {name: jnp.zeros(shapes[name]) for name in sites.observed}

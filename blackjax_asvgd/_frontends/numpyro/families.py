@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
@@ -48,6 +49,15 @@ _READERS: dict[type, _Reader] = {
 
 def is_location_scale(distribution: Any) -> bool:
     return _reader(_unwrapped(distribution)) is not None
+
+
+def has_improper_part(distribution: Any) -> bool:
+    """Such as a flat base, or a flat component of a mixture."""
+
+    def is_flat(node: Any) -> bool:
+        return isinstance(node, dist.ImproperUniform)
+
+    return any(map(is_flat, jax.tree.leaves(distribution, is_leaf=is_flat)))
 
 
 def loc_and_log_scale(distribution: Any) -> tuple[Any, Any]:

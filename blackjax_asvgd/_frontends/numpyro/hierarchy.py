@@ -1,6 +1,7 @@
 """Sampling a model's location-scale sites at any centredness."""
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,22 +11,22 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger
 
-from blackjax_asvgd._devices import Program
+from blackjax_asvgd._frontends.hierarchy import readable_hierarchy
+from blackjax_asvgd._frontends.numpyro.control_flow import scan_step
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
 from blackjax_asvgd._frontends.numpyro.families import loc_and_log_scale
 from blackjax_asvgd._frontends.numpyro.messages import Site
+from blackjax_asvgd._frontends.numpyro.supports import listed_support
 from blackjax_asvgd._run import Hierarchy, Placed, uncentre
 
 
 def read_hierarchy(flat: FlatModel, example: np.ndarray) -> Hierarchy | None:
-    if not flat.sites.hierarchical:
-        return None
-    program = Program(lambda z, c: _place(flat, z, c), example, example)
-    members = np.array([name in flat.sites.hierarchical for name in flat.labels])
-    return Hierarchy(members, program) if program.is_reversible else None
+    return readable_hierarchy(
+        partial(_place, flat), flat.sites.hierarchical, flat, example
+    )
 
 
-def _place(flat: FlatModel, z: Array, centredness: Array) -> Placed:
+def _place(flat: FlatModel, names: list[str], z: Array, centredness: Array) -> Placed:
     """Run the model from the top, since a site's parents may be non-centred too."""
     sites, values = flat.sites, flat.unravel(z)
 
@@ -34,14 +35,15 @@ def _place(flat: FlatModel, z: Array, centredness: Array) -> Placed:
             return None
         name, distribution = site["name"], site["fn"]
         if name in sites.discrete:  # any fixed value leaves the map one to one
-            return jnp.zeros(distribution.shape(), int)
-        step = site["infer"].get("_scan_current_index")
+            return jnp.broadcast_to(listed_support(site)[0], distribution.shape())
+        step = scan_step(site)
         index = ... if step is None else step
         value = values[name][index]
-        if name in sites.hierarchical:
+        if name in names:
             c = centredness[flat.spans[name]].reshape(sites.latent[name])[index]
-            loc, log_scale, _ = jnp.broadcast_arrays(
-                *loc_and_log_scale(distribution), c
+            loc, log_scale = (
+                jnp.broadcast_to(part, c.shape)
+                for part in loc_and_log_scale(distribution)
             )
             value = uncentre(value, c, loc, log_scale)
             # A site with a value has no use for its `args`, and `scan` stacks them.
@@ -50,7 +52,7 @@ def _place(flat: FlatModel, z: Array, centredness: Array) -> Placed:
 
     with (
         contextlib.suppress(_Enough),
-        _StopAfter(sites.hierarchical[-1]),
+        _StopAfter(names[-1]),
         handlers.trace() as trace,
         handlers.substitute(substitute_fn=choose),
     ):
@@ -60,7 +62,7 @@ def _place(flat: FlatModel, z: Array, centredness: Array) -> Placed:
     for name, span in flat.spans.items():
         zeros = jnp.zeros_like(z[span])
         placed, steps = Placed(z[span], zeros, zeros), None
-        if name in sites.hierarchical:
+        if name in names:
             placed, steps = trace[name]["args"]
         # A reversed scan stacks its steps backwards.
         parts.append([(a if steps is None else a[steps]).ravel() for a in placed])

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.primitives import Messenger
 
+from blackjax_asvgd._frontends.numpyro.control_flow import reach_inside
 from blackjax_asvgd._frontends.vector import Shape
 
 Site = dict[str, Any]
@@ -24,13 +25,17 @@ class ModelError(ValueError):
 
 
 class FullData(Messenger):
-    """Give subsampled plates all their rows, and note their sizes."""
+    """Give subsampled plates all their rows, and note the sizes of the outer ones.
+
+    Those inside ``scan`` and ``cond`` cannot be handed a batch, so they always get all.
+    """
 
     def __init__(self, fn: Any = None) -> None:
         self.subsampled: dict[str, tuple[int, int]] = {}
         super().__init__(fn)
 
     def process_message(self, msg: Site) -> None:
+        reach_inside(msg, FullData)
         if msg["type"] == "plate" and msg["value"] is None:
             self.subsampled[msg["name"]] = size, _ = msg["args"]
             msg["args"], msg["value"] = (size, None), jnp.arange(size)
@@ -61,10 +66,6 @@ def has_layer(distribution: Any, kind: type) -> bool:
     )
 
 
-def is_in_scan(site: Site) -> bool:
-    return "_scan_current_index" in site["infer"]
-
-
 def plate_frames(site: Site) -> list[Any]:
     return [frame for frame in site["cond_indep_stack"] if frame.dim is not None]
 
@@ -81,7 +82,7 @@ def axis_names(site: Site, shape: Shape) -> list[str | None]:
         for frame in plate_frames(site):
             axis = len(shape) + frame.dim - event_ndim
             if axis >= 0 and shape[axis] == frame.size:
-                names[axis] = frame.name
+                names[axis] = str(frame.name)
         if any(names):
             return names
     return [None] * len(shape)
@@ -127,6 +128,15 @@ def named_leaves(site: Site) -> dict[str, Any]:
         ".".join([site["name"], *(_step_name(step) for step in path)]): leaf
         for path, leaf in leaves
     }
+
+
+def values_of(trace: dict[str, Site], names: Iterable[str]) -> dict[str, Any]:
+    """Of sites, or of the leaves of deterministic ones."""
+    leaves: dict[str, Any] = {}
+    for site in trace.values():
+        if site["type"] in ("sample", "deterministic"):
+            leaves |= named_leaves(site)
+    return {name: as_numbers(leaves[name]) for name in names}
 
 
 def as_numbers(value: Any) -> Array | None:

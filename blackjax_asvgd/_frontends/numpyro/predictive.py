@@ -16,6 +16,12 @@ from blackjax_asvgd._basics import draw_keys, find_name, wrap_keys
 from blackjax_asvgd._devices import Batched, Program
 from blackjax_asvgd._frontends.numpyro import arguments, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
+from blackjax_asvgd._frontends.numpyro.control_flow import (
+    NoteScans,
+    by_iteration,
+    is_in_scan,
+    is_reversed,
+)
 from blackjax_asvgd._frontends.numpyro.messages import ModelError, Site
 from blackjax_asvgd._frontends.problem import AxisNames
 
@@ -130,6 +136,7 @@ class _Forward:
             handlers.trace() as trace,
             handlers.seed(rng_seed=wrap_keys(words)),
             handlers.substitute(substitute_fn=choose),
+            NoteScans(),
             messages.FullData(),
         ):
             self.model()
@@ -149,7 +156,9 @@ class _Forward:
             self.withheld.append(name)
             return None
         _check_shape(site, value)
-        return jnp.nan_to_num(value).astype(int) if is_discrete else value
+        if is_discrete and name.endswith("_unobserved"):  # which has NaN for the data
+            value = jnp.nan_to_num(value).astype(int)
+        return by_iteration(value, is_reversed(site))
 
     def _record(self, outputs: _Outputs, site: Site) -> None:
         name, leaves = site["name"], messages.named_leaves(site)
@@ -235,7 +244,7 @@ def _get(by_name: Mapping[str, Any], name: str) -> Any:
 def _repetition(site: Site) -> frozenset[str | None]:
     """The plates that a site is in, and None for a ``scan``."""
     plates = [frame.name for frame in messages.plate_frames(site)]
-    return frozenset([*plates, None] if messages.is_in_scan(site) else plates)
+    return frozenset([*plates, None] if is_in_scan(site) else plates)
 
 
 def _replicate(site: Site) -> Array:
@@ -259,7 +268,7 @@ def _check_proper(site: Site) -> None:
 def _check_shape(site: Site, value: Array) -> None:
     shape = site["kwargs"].get("sample_shape", ()) + site["fn"].shape()
     # Inside `scan`, the value has a leading time axis.
-    in_scan = messages.is_in_scan(site)
+    in_scan = is_in_scan(site)
     if value.shape != shape and not (in_scan and value.shape[1:] == shape):
         raise ModelError(
             f"The posterior of {site['name']!r} has shape {value.shape}, but with "

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import example_keys, float64_hint
+from blackjax_asvgd._basics import example_keys, float64_hint, wrap_keys
 from blackjax_asvgd._devices import Program, is_tracing
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
 from blackjax_asvgd._frontends.numpyro.hierarchy import read_hierarchy
-from blackjax_asvgd._frontends.numpyro.messages import Site
+from blackjax_asvgd._frontends.numpyro.randomness import check_supports, random_sites
 from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._frontends.numpyro.starts import read_starts
 from blackjax_asvgd._frontends.problem import Problem
@@ -44,7 +46,10 @@ class ModelReader:
         self._sites = inspect(model)
         self.flat = FlatModel(self._sites)
         self.centre = np.zeros(len(self.flat.labels), jnp.result_type(float))
+        self.precision_advice = float64_hint(self.centre.dtype)
+        check_supports(self.flat, self.centre)
         self.density = differentiate(self.flat.logdensity, self.centre)
+        self._random = random_sites(self.flat, self.centre)
 
     def starts(
         self,
@@ -68,21 +73,18 @@ class ModelReader:
         room = room_for_a_draw(num_draws, centre.dtype)
         enumerated = enumeration.enumerated_shapes(flat.full_model, sites)
         derived = self._derived_sites(room)
-        # Summing out gives an axis of states to all that depends on a discrete site.
-        drawn = [
-            n for n in derived if enumerated and enumerated.get(n) != sites.shapes[n]
-        ]
+        drawn = [n for n in derived if n in sites.discrete or n in self._random]
         shown = [*sites.latent, *(name for name in derived if name not in drawn)]
         target = Target(
             centre=centre,
             sites=flat.labels,
             unbounded=np.array([name in sites.unbounded for name in flat.labels]),
             density=self.density,
-            outputs=Program(lambda row: _values(flat.trace(row), shown), centre),
-            explain_failure=lambda row: (
-                flat.explain_failure(row.astype(centre.dtype))
-                + float64_hint(centre.dtype)
+            outputs=Program(
+                lambda row: messages.values_of(flat.trace(row), shown), centre
             ),
+            explain_failure=lambda row: flat.explain_failure(row.astype(centre.dtype)),
+            precision_advice=self.precision_advice,
             minibatches=self._minibatches(),
             hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
             is_opaque=sites.has_factor,
@@ -125,10 +127,15 @@ class ModelReader:
         sites, flat = self._sites, self.flat
 
         def draw(row_and_key: tuple[Array, Array]) -> dict[str, Array]:
-            row, key = row_and_key
-            latents = _values(flat.trace(row), list(sites.latent))
-            trace = enumeration.draw_discrete(key, flat.full_model, sites, latents)
-            values = _values(trace, names)
+            row, words = row_and_key
+            trace = flat.trace(row, wrap_keys(words))
+            if sites.discrete:
+                latents = messages.values_of(trace, sites.latent)
+                model = partial(
+                    flat.full_model, key=jax.random.fold_in(wrap_keys(words), 1)
+                )
+                trace = enumeration.draw_discrete(words, model, sites, latents)
+            values = messages.values_of(trace, names)
             return {name: values[name].reshape(sites.shapes[name]) for name in names}
 
         try:
@@ -199,7 +206,10 @@ class ModelReader:
             trace = flat.trace(row)
             if sites.discrete:
                 return enumeration.marginal_log_likelihood(
-                    flat.full_model, sites, _values(trace, [*sites.latent]), enumerated
+                    flat.full_model,
+                    sites,
+                    messages.values_of(trace, [*sites.latent]),
+                    enumerated,
                 )
             terms = {
                 n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in sites.observed
@@ -207,11 +217,3 @@ class ModelReader:
             return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}
 
         return Program(pointwise, self.centre)
-
-
-def _values(trace: dict[str, Site], names: list[str]) -> dict[str, Any]:
-    leaves: dict[str, Any] = {}
-    for site in trace.values():
-        if site["type"] in ("sample", "deterministic"):
-            leaves |= messages.named_leaves(site)
-    return {name: messages.as_numbers(leaves[name]) for name in names}

@@ -16,7 +16,16 @@ from blackjax_asvgd._basics import is_traced
 from blackjax_asvgd._devices import Program, is_tracing
 from blackjax_asvgd._frontends.numpyro import messages
 from blackjax_asvgd._frontends.numpyro.arguments import Model
-from blackjax_asvgd._frontends.numpyro.families import is_location_scale
+from blackjax_asvgd._frontends.numpyro.control_flow import (
+    NoteScans,
+    by_iteration,
+    is_in_scan,
+    is_reversed,
+)
+from blackjax_asvgd._frontends.numpyro.families import (
+    has_improper_part,
+    is_location_scale,
+)
 from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Site
 from blackjax_asvgd._frontends.problem import AxisNames
 from blackjax_asvgd._frontends.vector import GENERIC_VALUE, Shape
@@ -35,6 +44,7 @@ class Sites:
     improper: list[str] = field(default_factory=list)  # priors that are not normalised
     discrete: list[str] = field(default_factory=list)
     scanned: set[str] = field(default_factory=set)  # of the discrete sites
+    reversed: set[str] = field(default_factory=set)  # latent sites in a reversed scan
     deterministic: list[str] = field(default_factory=list)  # a pytree's leaves singly
     not_numbers: list[str] = field(default_factory=list)  # deterministic, too
     # Entries that are computed from latent sites are no data, and are NaN here.
@@ -48,6 +58,10 @@ class Sites:
     has_subsampled_latent: bool = False
     has_factor: bool = False
     plate_nesting: int = 0
+
+    def by_iteration(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Values that are in the result's order, as NumPyro must be handed them."""
+        return {n: by_iteration(values[n], n in self.reversed) for n in values}
 
     def placeholders(self, name: str, shape: Shape) -> np.ndarray:
         """Which entries of a latent site stand where ``obs_mask`` has data.
@@ -87,10 +101,13 @@ def inspect(model: Model) -> Sites:
     values = _Values(sites.observed, sites.masks, sites.constants)
 
     def run(fill: Array, seed: Array) -> _Traced:
-        filled = handlers.substitute(full_data, substitute_fn=partial(_filler, fill))
+        seen: list[tuple[str, bool]] = []
+        filler = partial(_filler, fill, seen)
+        filled = handlers.substitute(NoteScans(full_data), substitute_fn=filler)
         trace = handlers.trace(handlers.seed(filled, seed)).get_trace()
         for site in trace.values():
             _record(sites, site, trace)
+        _check_names(sites, seen)
         priors = {
             name: [*filter(is_traced, jax.tree.leaves(trace[name]["fn"]))]
             for name in sites.latent
@@ -148,7 +165,21 @@ def _evaluate(
                 values.observed[name] = np.where(value == other, value, np.nan)
 
 
-def _filler(fill: Array, site: Site) -> Array | None:
+def _check_names(sites: Sites, seen: list[tuple[str, bool]]) -> None:
+    """NumPyro sets a site inside ``scan`` or ``cond`` by the name that it has there."""
+    for name in (*sites.latent, *sites.discrete):
+        if (name, True) not in seen or (name, False) in seen:
+            raise ModelError(
+                f"A `handlers.scope` around `scan` or `cond` renames a site only after "
+                f"it has run, so NumPyro cannot set {name!r} properly. Move the scope "
+                "inside the body of the `scan` or `cond`."
+            )
+
+
+def _filler(fill: Array, seen: list[tuple[str, bool]], site: Site) -> Array | None:
+    """``seen`` gets each sample site's name, and whether it is latent."""
+    if site["type"] == "sample":
+        seen.append((site["name"], not site["is_observed"]))
     if site["type"] != "sample" or site["value"] is not None:
         return None
     distribution = site["fn"]
@@ -237,6 +268,8 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
     if any(frame.name in sites.subsampled for frame in site["cond_indep_stack"]):
         sites.has_subsampled_latent = True
     _record_shape(sites, name, site, jnp.shape(site["value"]))
+    if is_reversed(site):
+        sites.reversed.add(name)
     if _is_improper(site, trace):
         sites.improper.append(name)
     if distribution.support.is_discrete:
@@ -247,7 +280,7 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
                 "None?). If it is latent, sum it out by hand or make it continuous."
             )
         sites.discrete.append(name)
-        if messages.is_in_scan(site):
+        if is_in_scan(site):
             sites.scanned.add(name)
         return
     transform = _transform(site)
@@ -263,7 +296,7 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
 def _is_improper(site: Site, trace: dict[str, Site]) -> bool:
     """``obs_mask`` and ``CircularReparam`` make sites that only look so."""
     name, distribution, scale = site["name"], site["fn"], site["scale"]
-    if messages.has_layer(distribution, dist.ImproperUniform):
+    if has_improper_part(distribution):
         return not _is_unwrapped_angle(site, trace)
     if scale is not None and (is_traced(scale) or np.any(np.asarray(scale) != 1)):
         return True

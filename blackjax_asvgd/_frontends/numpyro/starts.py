@@ -37,15 +37,18 @@ def read_starts(
     values = {name: values[name] for name in values if name not in derived}
 
     def unconstrain(key: Array, given: dict[str, Array]) -> Array:
+        given = sites.by_iteration(given)
+
         def choose(site: Site) -> Any:
             if site["type"] == "sample" and site["value"] is None:
                 return given[site["name"]] if site["name"] in given else strategy(site)
 
-        seeded = handlers.seed(flat.full_model, wrap_keys(key))
+        seeded = partial(flat.full_model, key=wrap_keys(key))
         trace = handlers.trace(
             handlers.substitute(seeded, substitute_fn=choose)
         ).get_trace()
-        return flat.ravel({name: _inverse(trace[name]) for name in sites.latent})
+        free = {name: _inverse(trace[name]) for name in sites.latent}
+        return flat.ravel(sites.by_iteration(free))
 
     shapes = {name: sites.shapes[name] for name in sites.latent}
     return start_rows(rng, values, shapes, flat.labels, unconstrain)

@@ -11,6 +11,7 @@ from jax import Array
 from pymc.backends.arviz import find_observations
 from pytensor.graph import Variable
 
+from blackjax_asvgd._frontends.pymc.families import has_named_axes
 from blackjax_asvgd._frontends.pymc.graphs import (
     Function,
     Inputs,
@@ -46,6 +47,11 @@ class FlatModel(Vector):
         variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         pairs = zip(variables, model.logp(variables, sum=False), strict=True)
         terms = {variable.name: term for variable, term in pairs}
+        # With `pymc.dims`, the axes that a log density keeps need not be the first.
+        self.kept_axes = {
+            v.name: [v.type.dims.index(dim) for dim in terms[v.name].type.dims]
+            for v in filter(has_named_axes, model.observed_RVs)
+        }
         self._terms = to_jax(self.inputs, terms)
         self.centre = self.ravel(self.start, np)
         with naming_missing_derivatives(self.inputs, terms):

@@ -5,7 +5,10 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors
 
 
 def _plain(*parameters: Any) -> tuple[Any, Any]:
@@ -42,8 +45,8 @@ _READERS: dict[Any, Any] = {
     pm.ZeroSumNormal: lambda scale, _: (0.0, pt.log(scale)),
     pm.RandomWalk: _random_walk,
 }
-# Flat, or with a log density that leaves out a constant.
-_NOT_NORMALISED = pm.Flat, pm.HalfFlat, pm.CAR, pm.ICAR
+# Flat, scaled by `total_size`, or with a log density that leaves out a constant.
+_NOT_NORMALISED = pm.Flat, pm.HalfFlat, MinibatchRandomVariable, pm.CAR, pm.ICAR
 
 
 def loc_and_log_scale(variable: Variable) -> tuple[Any, Any] | None:
@@ -56,18 +59,31 @@ def loc_and_log_scale(variable: Variable) -> tuple[Any, Any] | None:
 
 
 def has_default_transform(variable: Variable, transform: Any) -> bool:
-    # Its name aside, this is PyMC's documented hook for a distribution's transform.
-    return type(transform) is type(_default_transform(variable.owner.op, variable))
+    return type(transform) is type(default_transform(variable))
 
 
-def is_normalised(variable: Variable, transform: Any) -> bool:
-    """A transform such as ``ordered`` cuts a prior off, and does not scale it up."""
+def has_improper_part(variable: Variable, model: pm.Model) -> bool:
+    """Whether its distribution is, or is made from, one that is not normalised."""
+    others = [other for other in model.basic_RVs if other is not variable]
+    return _has_improper_op([variable], others)
+
+
+def _has_improper_op(outputs: list[Variable], blockers: list[Variable]) -> bool:
+    for part in ancestors(outputs, blockers):
+        if part.owner is None or part in blockers:
+            continue
+        op = getattr(part.owner.op, "core_op", part.owner.op)
+        if isinstance(op, _NOT_NORMALISED) or (
+            isinstance(op, HasInnerGraph) and _has_improper_op(op.inner_outputs, [])
+        ):
+            return True
+    return False
+
+
+def default_transform(variable: Variable) -> Any:
     op = variable.owner.op
-    if has_named_axes(variable):  # which have no such transforms
-        return not isinstance(getattr(op, "core_op", op), _NOT_NORMALISED)
-    return not isinstance(op, _NOT_NORMALISED) and (
-        transform is None or has_default_transform(variable, transform)
-    )
+    # Its name aside, this is PyMC's documented hook for a distribution's transform.
+    return _default_transform(getattr(op, "core_op", op), variable)
 
 
 def has_named_axes(variable: Variable) -> bool:

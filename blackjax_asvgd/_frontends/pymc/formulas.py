@@ -16,12 +16,19 @@ def read_bambi(model: Any) -> PymcReader:
         if component.design_matrix_without_intercept is not None:
             shown |= _plain_intercept(component, shown)
     by_row = {v.name for v in inner.deterministics} & {*model.family.likelihood.params}
+    # Bambi's own `fit` goes by the suffix alone, and so loses a term like `utc_offset`.
+    terms = {
+        _name(term)
+        for component in model.backend.distributional_components.values()
+        for term in component.component.terms.values()
+    }
+    offsets = {f"{v.name}_offset" for v in inner.deterministics} - terms
     return PymcReader(
         inner,
         {
             name: _with_groups_last(variable, [*inner.coords])
             for name, variable in shown.items()
-            if name not in by_row and not name.endswith("_offset")
+            if name not in by_row | offsets
         },
     )
 

@@ -10,12 +10,14 @@ import pymc as pm
 from pymc.backends.arviz import find_constants
 from pytensor.tensor import TensorVariable
 
+from blackjax_asvgd._basics import float64_hint
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends import room
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.pymc.density import FlatModel
-from blackjax_asvgd._frontends.pymc.families import has_named_axes, is_normalised
+from blackjax_asvgd._frontends.pymc.families import has_named_axes
 from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
+from blackjax_asvgd._frontends.pymc.priors import improper_priors
 from blackjax_asvgd._frontends.pymc.starts import read_starts
 from blackjax_asvgd._run import Target
 
@@ -41,6 +43,10 @@ class PymcReader:
         self._model, self._shown = model, shown or variables_of(model)
         self.flat = FlatModel(model)
         self.density, self.centre = self.flat.density, self.flat.centre
+        self.precision_advice = float64_hint(
+            self.centre.dtype,
+            '`pytensor.config.floatX = "float64"`, before you build the model',
+        )
 
     def starts(
         self,
@@ -69,6 +75,7 @@ class PymcReader:
             density=self.density,
             outputs=outputs,
             explain_failure=flat.explain_failure,
+            precision_advice=self.precision_advice,
             hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
             is_opaque=bool(model.potentials)
             or any(map(has_named_axes, model.free_RVs)),
@@ -90,17 +97,14 @@ class PymcReader:
             constants={name: np.array(value) for name, value in constants.items()},
             dims={name: _dims(model, model[name]) for name in constants},
             coords={
-                dim: pd.Index(labels, tupleize_cols=False)
+                dim: _as_labels(labels)
                 for dim, labels in model.coords.items()
                 if labels is not None
             },
             pointwise=Program(flat.pointwise, centre) if has_pointwise else None,
+            pointwise_axes=flat.kept_axes,
             auxiliary_logdensity=flat.radial_logdensity,
-            improper=[
-                name
-                for name, transform in flat.transforms.items()
-                if not is_normalised(model[name], transform)
-            ],
+            improper=improper_priors(flat),
             notes=notes,
             pointwise_notes=pointwise_notes,
         )
@@ -114,6 +118,13 @@ class PymcReader:
         return Program(lambda row: compute(flat.unravel(row)), flat.centre).select(
             lambda values: {n: values[n] for n in values if n not in dropped}
         )
+
+
+def _as_labels(labels: Any) -> Any:
+    """As PyMC stores them, which turns mixed numbers and text into text."""
+    if any(isinstance(label, tuple) for label in labels):
+        return pd.Index(labels, tupleize_cols=False)
+    return np.array(labels)
 
 
 def _dims(model: pm.Model, variable: TensorVariable) -> tuple[str | None, ...]:

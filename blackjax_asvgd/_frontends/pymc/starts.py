@@ -23,10 +23,21 @@ def read_starts(
     model = flat.model
     # So that an earlier result can be passed whole.
     derived = {variable.name for variable in model.deterministics}
-    values = {name: values[name] for name in values if name not in derived}
+    # PyMC's own points have the transformed values too, or only those.
+    renamed = {value.name: name for name, (value, _) in flat.inputs.items()}
+    free = {renamed[n] for n in values if n in renamed and renamed[n] not in values}
+    values = {renamed.get(n, n): values[n] for n in values if n not in derived} | {
+        name: values[name] for name in flat.start if name in values
+    }
     constrain = flat.function({name: model[name] for name in flat.start})
-    shapes = {n: x.shape for n, x in jax.eval_shape(constrain, flat.start).items()}
-    inverses = {n: _inverse(flat, n, shapes[n]) for n in shapes if n in values}
+    found = jax.eval_shape(constrain, flat.start)
+    shapes = {n: (flat.start if n in free else found)[n].shape for n in flat.start}
+    # In the model's order, since bounds may depend on earlier variables.
+    inverses = {
+        name: _inverse(flat, name, shapes[name])
+        for name in flat.start
+        if name in values and name not in free
+    }
 
     def unconstrain(key: Array, given: dict[str, Array]) -> Array:
         keys = jax.random.split(wrap_keys(key), len(flat.start))
@@ -34,7 +45,8 @@ def read_starts(
             name: value + jax.random.uniform(k, value.shape, minval=-1)
             for k, (name, value) in zip(keys, flat.start.items(), strict=True)
         }
-        for name, inverse in inverses.items():  # bounds may depend on earlier ones
+        point |= {name: given[name] for name in free}
+        for name, inverse in inverses.items():
             point |= inverse(point | {_GIVEN: given[name]})
         return flat.ravel(point)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,8 @@ class Judge(Stage[None]):
         weighty = [mode for mode in modes if mode.weight > _NEGLIGIBLE]
         problems = [*self._of_the_search(run, modes), *_of_the_modes(run, weighty)]
         if job.settings.log_evidence:
-            problems += check_evidence(self._weigh.log_evidence(run).error, problems)
+            error: Any = run.attributes["log_evidence_se"]
+            problems += check_evidence(error, problems)
 
         mixings = [mode.mixed.mixing for mode in weighty if mode.mixed.mixing]
         tallies = [mode.mixed.tally for mode in weighty]
@@ -63,7 +65,7 @@ class Judge(Stage[None]):
                 np.array([[mode.weight, mode.error] for mode in drawn]),
             )
             run = run.report(mode_note=note)
-        return replace(run, verdict=verdict_on(problems, job.target.centre.dtype))
+        return replace(run, verdict=verdict_on(problems, job.target.precision_advice))
 
     def _of_the_search(self, run: Run, modes: Sequence[Mode]) -> Iterator[str]:
         job, surveyed = self._job, self._survey.state(run)

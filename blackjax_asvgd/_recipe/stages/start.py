@@ -86,7 +86,8 @@ class Start(Stage[Started]):
             point = seeds.centres[0] + seeds.radii[0] * rng.uniform(
                 -1, 1, len(target.centre)
             )
-            raise ValueError(target.explain_failure(point)) from None
+            reason = target.explain_failure(point) + target.precision_advice
+            raise ValueError(reason) from None
 
         run = run.charge(
             evaluate.cost.gradients,

@@ -8,6 +8,7 @@ import numpy as np
 
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.bridge import MASS, Mass, measure_mass
+from blackjax_asvgd._recipe.modes.rounding import rounding_correction
 from blackjax_asvgd._recipe.modes.sharing import total_of, weights_of, with_shared_draws
 from blackjax_asvgd._recipe.stages.mixing import Mixed
 from blackjax_asvgd._recipe.stages.survey import Survey
@@ -60,10 +61,9 @@ class Weigh(Stage[Weighed]):
             return self.go_on(run.charge(*cost), Weighed([*masses, mass]))
 
         run = self.finish(run, Weighed(masses))
-        if job.settings.log_evidence:
-            total = self.log_evidence(run)
-            run = run.report(log_evidence=total.log, log_evidence_se=total.error)
-        return self._shared(rng, run) if len(masses) > 1 else run
+        if len(masses) > 1:
+            run = self._shared(rng, run)
+        return self._with_evidence(run) if job.settings.log_evidence else run
 
     def modes(self, run: Run) -> list[Mode]:
         """Once it has finished. The heaviest is the first."""
@@ -77,11 +77,14 @@ class Weigh(Stage[Weighed]):
         modes = [Mode(j, v.mixed, v.cost, w, e) for j, v, w, e in rows if v.mixed]
         return sorted(modes, key=lambda mode: -mode.weight)
 
-    def log_evidence(self, run: Run) -> Mass:
-        target, total = self._job.target, total_of(self.state(run).masses)
-        rounding = float(np.finfo(target.centre.dtype).eps) * abs(total.log)
-        log = total.log - target.auxiliary_log_mass
-        return Mass(log, math.hypot(total.error, rounding))
+    def _with_evidence(self, run: Run) -> Run:
+        assert run.draws is not None
+        total = total_of(self.state(run).masses)
+        rounding, count = rounding_correction(self._job, run.draws)
+        return run.charge(count, bool(count)).report(
+            log_evidence=total.log + rounding.log - self._job.target.auxiliary_log_mass,
+            log_evidence_se=math.hypot(total.error, rounding.error),
+        )
 
     def _num_to_weigh(self, run: Run) -> int:
         visits = self._survey.state(run).visits if self._survey.has_begun(run) else []
