@@ -19,4 +19,5 @@ def _alias(old: str, new: str, *classes: str) -> None:
 def register() -> None:
     _alias("_step", "_algorithm", "ASVGDState", "ASVGDInfo")
     _alias("_compare", "_api", "Report")
-    _alias("adaptation._whitening", "_recipe", "Whitening")
+    _alias("adaptation._whitening", "_fitting", "Whitening")
+    _alias("_recipe.whitening", "_fitting", "Whitening")

@@ -4,11 +4,10 @@ They work on flat clouds: N x d arrays with one particle a row.
 """
 
 from blackjax_asvgd._checks import has_settled
+from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._recipe import (
-    Whitening,
     adaptive_step,
     default_kernel,
-    estimate_whitening,
     find_start,
     refresh,
 )

@@ -12,8 +12,6 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from blackjax_asvgd import asvgd, damping, kernels
-from blackjax_asvgd._recipe import ula_step, uld_step
-from blackjax_asvgd._run import Cloud
 
 STEP_SIZE = SIGMA = EPSILON = 0.1
 BILINEAR_STEP_SIZE = 0.01
@@ -96,22 +94,21 @@ def _mala(experiment, x, step_size):
     return jax.vmap(mala.init)(x), step
 
 
-def _evaluator(experiment):
-    batched = jax.vmap(jax.value_and_grad(experiment.logdensity))
-    return lambda x: Cloud(x, *batched(x))
-
-
 def _ula(experiment, x, step_size):
-    evaluate = _evaluator(experiment)
-    return evaluate(x), lambda key, cloud: ula_step(key, cloud, evaluate, step_size)
+    gradient = jax.vmap(jax.grad(experiment.logdensity))
+    diffuse = blackjax.sgmcmc.diffusions.overdamped_langevin()
+    return (x,), lambda key, state: (diffuse(key, *state, gradient(*state), step_size),)
 
 
 def _uld(experiment, x, step_size):
-    evaluate = _evaluator(experiment)
+    """With unit mass and friction, and the gradient at the new position."""
+    gradient = jax.vmap(jax.grad(experiment.logdensity))
+    diffuse = blackjax.sgmcmc.diffusions.sghmc(alpha=1.0)
 
     def step(key, state):
-        cloud, momentum = uld_step(key, *state, evaluate, step_size)
-        return cloud.position, momentum
+        x, momentum = state
+        x += step_size * momentum
+        return x, diffuse(key, x, momentum, gradient(x), step_size)[1]
 
     return (x, jnp.zeros_like(x)), step
 

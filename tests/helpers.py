@@ -1,3 +1,4 @@
+import itertools
 import os
 import warnings
 from functools import partial
@@ -49,3 +50,24 @@ def conjugate_regression(x, y, prior_sd=3.0):
     design = np.column_stack([np.ones(len(x)), x])
     covariance = np.linalg.inv(design.T @ design + np.eye(2) / prior_sd**2)
     return covariance @ design.T @ y, np.sqrt(np.diag(covariance))
+
+
+def interrupt_at(monkeypatch, stage, number=2):
+    """As if by Ctrl-C, in place of that round of the stage."""
+    advance, rounds = stage.advance, itertools.count(1)
+
+    def interrupted(*args):
+        if next(rounds) == number:
+            raise KeyboardInterrupt
+        return advance(*args)
+
+    monkeypatch.setattr(stage, "advance", interrupted)
+
+
+def load_posterior(name):
+    """As ``posteriors.load``, but it never waits for a reference to be made."""
+    import posteriors  # here, since the scripts that import this file lack its path
+
+    if not posteriors.has_reference(name, POSTERIORDB):
+        pytest.skip(f"needs `python examples/benchmarks/references.py` for {name}")
+    return posteriors.load(name, POSTERIORDB)

@@ -21,6 +21,11 @@ LAYERS = [
     ),
     *("_frontends", "_result", "_api"),
 ]
+RECIPE = [
+    *("budgets", "widths", "clouds", "features", "territories", "coordinates", "hmc"),
+    *("job", "search", "walkers", "modes", "polish", "alone", "judge", "parts"),
+    *("methods", "recipe"),
+]
 OWNERS = {
     "numpyro": ("_frontends",),
     "pymc": ("_frontends",),
@@ -76,3 +81,21 @@ def test_a_package_is_used_only_through_what_it_exports():
 def test_a_large_library_is_known_in_few_places(library):
     users = {part_of(p) for p in MODULES if any(n[0] == library for n in imports(p))}
     assert users <= set(OWNERS[library])
+
+
+def test_imports_run_one_way_inside_the_recipe():
+    folder = PACKAGE / "_recipe"
+    paths = [path for path in MODULES if folder in path.parents]
+    parts = {
+        path: path.relative_to(folder).parts[0].removesuffix(".py") for path in paths
+    }
+    assert set(parts.values()) == {*RECIPE, "__init__"}
+    for path, part in parts.items():
+        for name in imports(path):
+            if name[:2] == ["blackjax_asvgd", "_recipe"] and part != "__init__":
+                assert RECIPE.index(name[2]) <= RECIPE.index(part), (path, name)
+
+
+def test_the_examples_use_public_names_only():
+    for path in (ROOT / "examples").rglob("*.py"):
+        assert "blackjax_asvgd._" not in path.read_text("utf-8"), path

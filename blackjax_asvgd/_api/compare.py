@@ -16,8 +16,9 @@ from blackjax_asvgd._api.warning import warn_of
 from blackjax_asvgd._basics import find_name
 from blackjax_asvgd._checks import Summary, discrepancy, worst_errors
 from blackjax_asvgd._devices import own_context
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
-from blackjax_asvgd._recipe import Density, Whitening, whiten, whitening_of
+from blackjax_asvgd._recipe import Density, whiten, whitening_of
 from blackjax_asvgd._result import Result, pooled_draws
 from blackjax_asvgd._run import Run
 

@@ -1,6 +1,7 @@
 """Whether to trust draws, by measures that ASVGD did not optimise."""
 
 from blackjax_asvgd._checks.columns import Columns
+from blackjax_asvgd._checks.diagnostics import Diagnostics, diagnose
 from blackjax_asvgd._checks.discrepancy import discrepancy, kernel_stein_discrepancy
 from blackjax_asvgd._checks.errors import Summary, worst_errors
 from blackjax_asvgd._checks.findings import (
@@ -13,7 +14,6 @@ from blackjax_asvgd._checks.findings import (
     is_settled,
     min_ess,
 )
-from blackjax_asvgd._checks.mixing import Mixing, diagnose
 from blackjax_asvgd._checks.modes import (
     check_borders,
     check_evidence,
@@ -36,7 +36,7 @@ __all__ = [
     "UNCHECKED",
     "Columns",
     "ConvergenceWarning",
-    "Mixing",
+    "Diagnostics",
     "Reference",
     "Summary",
     "Tally",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
-from blackjax_asvgd._checks.mixing import Mixing
+from blackjax_asvgd._checks.diagnostics import Diagnostics
 from blackjax_asvgd._run import Cloud
 
 # Vehtari et al. (2021) ask for 400. A walker must also be worth several draws, or it
@@ -53,40 +53,44 @@ def min_ess(num_walkers: int, share: float = 1.0) -> float:
     return whole * min(max(2 * share, _LIGHT_MODE_FACTOR), 1)
 
 
-def is_settled(mixing: Mixing, needed: float) -> bool:
-    return bool(_shortfalls(mixing, needed).max() < 1)
+def is_settled(diagnostics: Diagnostics, needed: float) -> bool:
+    return bool(_shortfalls(diagnostics, needed).max() < 1)
 
 
-def _shortfalls(mixing: Mixing, needed: float) -> np.ndarray:
-    return np.maximum(needed / mixing.ess, (mixing.r_hat - 1) / (_MAX_R_HAT - 1))
+def _shortfalls(diagnostics: Diagnostics, needed: float) -> np.ndarray:
+    return np.maximum(
+        needed / diagnostics.ess, (diagnostics.r_hat - 1) / (_MAX_R_HAT - 1)
+    )
 
 
 def check_mixing(
-    columns: Columns, mixing: Mixing, needed: float, num_gradients: int
+    columns: Columns, diagnostics: Diagnostics, needed: float, num_gradients: int
 ) -> Iterator[str]:
     """``needed`` is the effective sample size to ask for."""
-    ratios = _shortfalls(mixing, needed)
-    if mixing.is_split.any():
+    ratios = _shortfalls(diagnostics, needed)
+    if diagnostics.is_split.any():
+        sites = columns.name(ratios * diagnostics.is_split)
         yield (
-            f"The chains disagree about {columns.name(ratios * mixing.is_split)}. They "
+            f"The chains disagree about {sites}. They "
             "may sit in separate modes, whose weights are then wrong, or the posterior "
             "may be improper. Look at `az.plot_trace`, and make the model identifiable "
             "or use a method for multimodal targets."
         )
     elif not ratios.max() < 1:
         ratios /= min(ratios[columns.coordinates].max(), 1)  # so that one is named
+        ess, r_hat = diagnostics.ess.min(), diagnostics.r_hat.max()
         yield (
             f"Exact MCMC did not settle in {columns.name(ratios)} within "
             f"{num_gradients:,} gradient evaluations in a row: the effective sample "
-            f"size is {mixing.ess.min():.0f}, and R-hat {mixing.r_hat.max():.2f}. The "
+            f"size is {ess:.0f}, and R-hat {r_hat:.2f}. The "
             "posterior may be improper, heavy-tailed or multimodal, or have a funnel "
             "or a thin curved ridge. Check that the priors are proper, reparameterise, "
             f"or compare with a long run of NUTS. {CENTRE}"
         )
 
 
-def check_drift(columns: Columns, misfit: np.ndarray, is_exact: bool) -> Iterator[str]:
-    if misfit.max() >= 1:
+def check_drift(columns: Columns, drift: np.ndarray, is_exact: bool) -> Iterator[str]:
+    if drift.max() >= 1:
         remedy = "Use more particles or more steps"
         if not is_exact:
             remedy += (
@@ -94,7 +98,7 @@ def check_drift(columns: Columns, misfit: np.ndarray, is_exact: bool) -> Iterato
                 "the full data"
             )
         yield (
-            f"The mean or sd of {columns.name(misfit)} drifts by more than 0.1 sd "
+            f"The mean or sd of {columns.name(drift)} drifts by more than 0.1 sd "
             f"under exact MCMC, so the particles are not yet the posterior. {remedy}."
         )
 
@@ -128,9 +132,9 @@ def check_moves(
         )
 
 
-def check_edges(columns: Columns, mixing: Mixing) -> Iterator[str]:
+def check_edges(columns: Columns, diagnostics: Diagnostics) -> Iterator[str]:
     """Where moves fail, the draws end because of the sampler and not of the density."""
-    ratios = _MIN_EDGE_ACCEPTANCE / mixing.edge_acceptance[columns.coordinates]
+    ratios = _MIN_EDGE_ACCEPTANCE / diagnostics.edge_acceptance[columns.coordinates]
     if ratios.max() > 1:
         yield (
             f"Most exact moves are rejected at the edge of {columns.name(ratios)}, so "

@@ -38,9 +38,9 @@ def check_optima(
     )
 
 
-def check_search(num_modes: int, missing: float, is_dry: bool) -> Iterator[str]:
-    if missing > _MAX_MISSING or not is_dry:
-        more = "" if is_dry else ", and more were still turning up"
+def check_search(num_modes: int, missing: float, is_complete: bool) -> Iterator[str]:
+    if missing > _MAX_MISSING or not is_complete:
+        more = "" if is_complete else ", and more were still turning up"
         yield (
             f"There are too many modes to list: the search found {num_modes}{more}. "
             "The draws are from the heaviest of those alone, so their weights are too "

@@ -36,7 +36,7 @@ class Reference(NamedTuple):
         mean, sd = terms.moments()
         return cls(mean, sd, terms.standard_errors(unit(mean, sd)), is_ignored)
 
-    def misfit(self, features: np.ndarray, columns: Columns) -> np.ndarray:
+    def drift(self, features: np.ndarray, columns: Columns) -> np.ndarray:
         """For each feature, its larger error over what is tolerated beyond noise."""
         of_means, of_sds = np.nan_to_num(self.noise)
         # Heavy tails also make the cloud's own sd noisy, and it has far fewer draws.

@@ -1,6 +1,7 @@
 """Tracing programs, compiling them, and running them on devices."""
 
 from blackjax_asvgd._devices.blas import single_threaded_blas
+from blackjax_asvgd._devices.derivatives import differentiate
 from blackjax_asvgd._devices.executor import (
     Batched,
     Compiled,
@@ -20,6 +21,7 @@ __all__ = [
     "Batched",
     "Compiled",
     "Program",
+    "differentiate",
     "is_on_a_mesh",
     "is_tracing",
     "leads",

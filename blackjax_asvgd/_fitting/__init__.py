@@ -17,6 +17,7 @@ from blackjax_asvgd._fitting.lbfgs import (
     Evaluate,
     ascend,
     climb,
+    mark_failures,
     set_out,
 )
 from blackjax_asvgd._fitting.whitening import (
@@ -46,6 +47,7 @@ __all__ = [
     "estimate_whitening",
     "fit_noise",
     "geometric_mean",
+    "mark_failures",
     "newton_step",
     "overlaps_of",
     "padded",

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._basics import as_cloud, float64_hint
-from blackjax_asvgd._devices import Program
+from blackjax_asvgd._devices import Program, differentiate
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
-from blackjax_asvgd._run import Target, differentiate
+from blackjax_asvgd._run import Target
 
 
 def from_logdensity(

@@ -10,14 +10,15 @@ import numpy as np
 from blackjax_asvgd._checks import diverged
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form, is_same_form
 from blackjax_asvgd._recipe.features import Features
-from blackjax_asvgd._recipe.modes.territories import Territory
-from blackjax_asvgd._recipe.moves.hmc import Hmc, Walk, Walkers
-from blackjax_asvgd._recipe.moves.trajectory import Density
+from blackjax_asvgd._recipe.hmc.trajectory import Density
+from blackjax_asvgd._recipe.hmc.walk import Hmc, Walk
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.territories import Territory
 from blackjax_asvgd._recipe.widths import Widths
 from blackjax_asvgd._run import Cloud, Cost, Draws, Run, Settings, Target
 
 
-class Tab:
+class CountedDensity:
     """The model's density as an ``Evaluate``, which counts what it costs."""
 
     def __init__(self, density: Density) -> None:
@@ -40,8 +41,8 @@ class Job(NamedTuple):
     seeks_modes: bool  # or else it samples one, and warns of any others
     territory: Territory | None = None  # of the mode at hand, if there are several
 
-    def open_tab(self) -> Tab:
-        return Tab(self.density)
+    def counted_density(self) -> CountedDensity:
+        return CountedDensity(self.density)
 
     def walk(
         self,

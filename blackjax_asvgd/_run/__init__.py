@@ -1,20 +1,14 @@
 """The run loop, its state and its checkpoints. It knows no stage or method by name."""
 
 from blackjax_asvgd._run.checkpoint import Checkpoint
+from blackjax_asvgd._run.hierarchy import Hierarchy, Placed, uncentre
 from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
+from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method, Stage
 from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
-from blackjax_asvgd._run.target import (
-    Hierarchy,
-    Minibatches,
-    Placed,
-    Settings,
-    Target,
-    differentiate,
-    uncentre,
-)
+from blackjax_asvgd._run.target import Minibatches, Target
 
 __all__ = [
     "CLOUD",
@@ -34,7 +28,6 @@ __all__ = [
     "Stage",
     "Target",
     "Verdict",
-    "differentiate",
     "run_to_end",
     "uncentre",
 ]

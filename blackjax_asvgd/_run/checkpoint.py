@@ -23,9 +23,10 @@ from blackjax_asvgd._run.formats import (
     with_directions,
     write,
 )
+from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method
 from blackjax_asvgd._run.state import Cloud, Run
-from blackjax_asvgd._run.target import Settings, Target
+from blackjax_asvgd._run.target import Target
 
 _MAX_SHARE_OF_TIME = 0.1
 # The witnesses are the draws, or as many of them as hold this many numbers.

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
-from blackjax_asvgd._run.target import Settings, Target
+from blackjax_asvgd._run.target import Target
 
 VERSION = 2
 Entries = Mapping[str, np.ndarray]

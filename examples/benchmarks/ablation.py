@@ -5,28 +5,19 @@ import numpy as np
 import posteriors
 from tables import print_table
 
-from blackjax_asvgd._recipe.moves import fine_flow
-
-# Attributes to set, and options of `sample`.
+# Options of `sample`.
 VARIANTS = {
-    "default": ([], {}),
-    "as written": ([], {"reparameterize": False}),
-    "no polish": ([], {"num_steps": 1}),  # the first step does not move
-    "no momentum": ([(fine_flow, "_best_beta", lambda _: 0.0)], {}),
+    "default": {},
+    "as written": {"reparameterize": False},
+    "no polish": {"num_steps": 1},  # the first step does not move
 }
-
-
-def patched(variant):
-    changes, options = VARIANTS[variant]
-    for change in changes:
-        setattr(*change)
-    return accuracy.ours(log_likelihood=False, **options)
 
 
 def main():
     args = accuracy.parse_arguments(__doc__, VARIANTS, posteriors.HIERARCHICAL)
     if args.child:
-        return accuracy.run_child(args, patched(args.methods[0]))
+        fit = accuracy.ours(log_likelihood=False, **VARIANTS[args.methods[0]])
+        return accuracy.run_child(args, fit)
     rows = []
     for variant in args.methods:
         found = accuracy.start_child(

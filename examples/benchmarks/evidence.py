@@ -48,7 +48,7 @@ def main():
         for name in NAMES
     }
     if args.posteriordb:
-        model, data, _ = posteriors.load("radon_slopes", args.posteriordb)
+        model, data = posteriors.load_model("radon_slopes", args.posteriordb)
         case = multimodal.Case(
             partial(model, data), multimodal.radon_slopes_evidence(data)
         )

@@ -4,6 +4,7 @@ The models keep posteriordb's parameterisation: its bad scaling is part of the t
 """
 
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -14,8 +15,6 @@ import numpyro
 import numpyro.distributions as dist
 from hierarchical import HIERARCHICAL
 from numpyro.distributions import constraints
-
-from blackjax_asvgd._checks import Summary, worst_errors
 
 
 def flat(name, support=constraints.real, shape=()):
@@ -157,6 +156,9 @@ POSTERIORS = {
     "diamonds": (diamonds, "diamonds", "diamonds"),
     "lotka_volterra": (lotka_volterra, "hudson_lynx_hare", "lotka_volterra"),
 }
+# Name: the one of those whose draws serve for it.
+WITH_DRAWS = {name: name for name in POSTERIORS} | {"schools_centred": "eight_schools"}
+OTHERS = {**HIERARCHICAL, "radon": (radon, "radon_mn")}
 
 
 def read_zipped_json(path):
@@ -168,31 +170,49 @@ def read_zipped_json(path):
         return json.loads(archive.read(path.stem))
 
 
-def load(name, posteriordb):
-    """The model, its data, and a summary of the reference draws.
+def load_model(name, posteriordb):
+    """The model and its data."""
+    model, data_name, *_ = {**POSTERIORS, **OTHERS}[name]
+    folder = Path(posteriordb) / "posterior_database" / "data" / "data"
+    data = read_zipped_json(folder / f"{data_name}.json.zip")
+    return model, {
+        key: jnp.asarray(np.array(value)) if np.ndim(value) else value
+        for key, value in data.items()
+    }
 
-    Radon's summary is ``radon_reference.json``, and those of the hierarchical models
-    are ``references/NAME.json``, both beside the posteriordb folder.
-    """
-    root = Path(posteriordb) / "posterior_database"
-    if name == "radon":
-        model, data_name = radon, "radon_mn"
-        summary = Path(posteriordb).resolve().parent / "radon_reference.json"
-        reference = json.loads(summary.read_bytes())
-    elif name in HIERARCHICAL:
-        model, data_name = HIERARCHICAL[name]
-        summary = Path(posteriordb).resolve().parent / "references" / f"{name}.json"
-        reference = by_element(json.loads(summary.read_bytes())["sites"])
-    else:
-        model, data_name, model_name = POSTERIORS[name]
-        folder = root / "reference_posteriors" / "draws" / "draws"
-        chains = read_zipped_json(folder / f"{data_name}-{model_name}.json.zip")
-        reference = {
-            key: summarise([chain[key] for chain in chains]) for key in chains[0]
-        }
-    data = read_zipped_json(root / "data" / "data" / f"{data_name}.json.zip")
-    data = {k: jnp.asarray(np.array(v)) if np.ndim(v) else v for k, v in data.items()}
-    return model, data, reference
+
+def load(name, posteriordb):
+    """The model, its data, and a summary of reference draws for each number."""
+    model, data = load_model(name, posteriordb)
+    if (twin := WITH_DRAWS.get(name)) is not None:
+        folder = Path(posteriordb) / "posterior_database" / "reference_posteriors"
+        file = "{1}-{2}.json.zip".format(*POSTERIORS[twin])
+        chains = read_zipped_json(folder / "draws" / "draws" / file)
+        return model, data, {k: summarise([c[k] for c in chains]) for k in chains[0]}
+    if not has_reference(name, posteriordb):
+        raise SystemExit(
+            f"posteriordb has no draws for {name}. Make its reference first, with "
+            f"`python references.py {posteriordb} --posteriors {name}`."
+        )
+    stored = json.loads(_reference_file(name, posteriordb).read_bytes())
+    return model, data, by_element(stored["sites"]) if "sites" in stored else stored
+
+
+def has_reference(name, posteriordb):
+    return name in WITH_DRAWS or _reference_file(name, posteriordb).is_file()
+
+
+def cached_reference(name):
+    """Where references.py keeps it."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache / "blackjax_asvgd" / "references" / f"{name}.json"
+
+
+def _reference_file(name, posteriordb):
+    """One of your own, beside the clone, goes before the cache."""
+    beside = Path(posteriordb).resolve().parent
+    own = beside / "references" / f"{name}.json", beside / f"{name}_reference.json"
+    return next(filter(Path.is_file, own), cached_reference(name))
 
 
 def by_element(sites):
@@ -207,21 +227,22 @@ def by_element(sites):
     return reference
 
 
-def summarise(draws):
-    summary = Summary.of(np.ravel(draws).astype(float))
-    return summary._asdict()
+def summarise(draws, axis=None):
+    draws = np.asarray(draws, float)
+    low, high = np.quantile(draws, [0.05, 0.95], axis=axis)
+    return {"mean": draws.mean(axis), "sd": draws.std(axis), "q05": low, "q95": high}
 
 
 def errors(draws, reference):
     """The worst mean, sd and tail errors, in reference sds.
 
-    ``draws[site]`` has a chain and a draw axis first.
+    ``draws[site]`` has the axes of chains and draws first, and then at most one more.
     """
-    columns = []
-    for label in reference:
+    gaps = []
+    for label, truth in reference.items():
         site, _, index = label.rstrip("]").partition("[")
-        values = np.asarray(draws[site], float)
-        columns.append(np.ravel(values[..., int(index) - 1] if index else values))
-    truth = [[row[field] for row in reference.values()] for field in Summary._fields]
-    found = Summary.of(np.column_stack(columns))
-    return np.array(worst_errors(found, Summary(*np.array(truth))))
+        values = np.asarray(draws[site])
+        found = summarise(values[..., int(index) - 1] if index else values)
+        gaps.append([abs(found[key] - truth[key]) / truth["sd"] for key in found])
+    mean, sd, *tails = np.max(gaps, axis=0)
+    return np.array([mean, sd, max(tails)])

@@ -39,10 +39,10 @@ def summarise(runs):
     passed = [run for run in runs if run["ok"]]
     warned = [run for run in runs if not run["ok"]]
     return {
-        "ok and right": sum(run["mean"] <= MAX_ERROR for run in passed),
-        "ok but wrong": sum(not run["mean"] <= MAX_ERROR for run in passed),
-        "warned, wrong": sum(not run["mean"] <= MAX_ERROR for run in warned),
-        "warned, right": sum(run["mean"] <= MAX_ERROR for run in warned),
+        "ok, close": sum(run["mean"] <= MAX_ERROR for run in passed),
+        "ok, far off": sum(not run["mean"] <= MAX_ERROR for run in passed),
+        "warned, far off": sum(not run["mean"] <= MAX_ERROR for run in warned),
+        "warned, close": sum(run["mean"] <= MAX_ERROR for run in warned),
         "mean, if ok": max((run["mean"] for run in passed), default=""),
         "sd, if ok": max((run["sd"] for run in passed), default=""),
         "gradients": max(run["gradients"] for run in runs),

@@ -114,7 +114,7 @@ def test_uld_has_its_known_bias(options):
 def test_baselines_find_the_means_of_an_autoregression(method):
     model, data, reference = posteriors.load("arK", POSTERIORDB)
     idata, _ = with_warning(sample, 0, model, (data,), method=method)
-    assert posteriors.errors(idata.posterior, reference)[0] < 0.3
+    assert posteriors.errors(idata.posterior, reference)[0] < 0.1
 
 
 @pytest.mark.parametrize(

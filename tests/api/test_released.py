@@ -59,6 +59,11 @@ def test_a_pickled_state_loads_and_steps_on():
     np.testing.assert_allclose(old.particles, new.particles, atol=1e-6)
 
 
+def test_a_whitening_that_the_second_release_pickled_loads():
+    stored = b"cblackjax_asvgd._recipe.whitening\nWhitening\n."
+    assert pickle.loads(stored) is adaptation.Whitening
+
+
 @pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 def test_a_saved_result_opens():
     idata = az.from_netcdf(str(DATA / "result_v1.nc"))

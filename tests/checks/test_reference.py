@@ -7,20 +7,20 @@ from blackjax_asvgd._checks import Columns, Reference
 PLAIN = Columns(["x"], [])
 
 
-def misfits(draw):
+def drifts(draw):
     """Of 40 right clouds, and of the same clouds with one runaway particle."""
     rng = np.random.default_rng(0)
     reference = Reference.of(draw(rng, (64, 400, 2)), PLAIN)
     clouds = draw(rng, (40, 2048, 2))
-    right = [reference.misfit(cloud, PLAIN)[0] for cloud in clouds]
+    right = [reference.drift(cloud, PLAIN)[0] for cloud in clouds]
     clouds[:, 0] = 300 * reference.sd
     return np.array(right), np.array(
-        [reference.misfit(cloud, PLAIN)[0] for cloud in clouds]
+        [reference.drift(cloud, PLAIN)[0] for cloud in clouds]
     )
 
 
 def test_right_draws_with_heavy_tails_do_not_drift():
-    right, runaway = misfits(lambda r, n: r.normal(size=n) * r.lognormal(0, 1.2, n))
+    right, runaway = drifts(lambda r, n: r.normal(size=n) * r.lognormal(0, 1.2, n))
     assert np.mean(right > 1) < 0.05 and runaway.min() > 1
 
 
@@ -29,7 +29,7 @@ def test_a_normal_sd_is_still_held_to_about_a_tenth():
     reference = Reference.of(rng.normal(size=(64, 400, 2)), PLAIN)
     cloud = rng.normal(size=(2048, 2))
     assert (
-        reference.misfit(cloud, PLAIN)[0] < 1 < reference.misfit(1.15 * cloud, PLAIN)[0]
+        reference.drift(cloud, PLAIN)[0] < 1 < reference.drift(1.15 * cloud, PLAIN)[0]
     )
 
 
@@ -37,5 +37,5 @@ def test_a_logit_may_be_further_off_than_the_value_that_people_read():
     rng, columns = np.random.default_rng(0), Columns(["p"], ["p"])
     reference = Reference.of(rng.normal(size=(64, 400, 3)), columns)
     cloud = rng.normal(size=(20_000, 3))
-    logit, _, value = reference.misfit(cloud + 0.17, columns)
-    assert logit < 1 < value and reference.misfit(cloud + 0.3, columns)[0] > 1
+    logit, _, value = reference.drift(cloud + 0.17, columns)
+    assert logit < 1 < value and reference.drift(cloud + 0.3, columns)[0] > 1

@@ -22,7 +22,7 @@ def main(folder, num_devices, port=None, process=None):
     from models import EFFECTS, ERRORS, schools
 
     from blackjax_asvgd._devices import compiler
-    from blackjax_asvgd._recipe.stages.polish import Polish
+    from blackjax_asvgd._recipe.polish.stage import Polish
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 

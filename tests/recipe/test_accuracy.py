@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 import posteriors
 import pytest
 from helpers import (
-    POSTERIORDB,
     assert_moments,
     draws,
+    load_posterior,
     needs_posteriordb,
     sample,
     sample_logdensity,
@@ -19,12 +19,9 @@ from helpers import (
 from jax.scipy.stats import norm
 from models import EFFECTS, ERRORS, schools, schools_tau
 
-from blackjax_asvgd._checks import diagnose, min_ess
-from blackjax_asvgd._recipe.stages import mixing
-
 
 def check_posterior(name, limit=0.1):
-    model, data, reference = posteriors.load(name, POSTERIORDB)
+    model, data, reference = load_posterior(name)
     posterior = sample(0, model, (data,), log_likelihood=False).posterior
     assert (posteriors.errors(posterior, reference) <= [limit, limit, 0.35]).all()
     assert posterior.attrs["sequential_gradient_evaluations"] <= 5000
@@ -78,14 +75,21 @@ def ridge(x):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    ("logdensity", "size", "mean", "sd"), [(funnel, 10, 0, 3), (ridge, 2, 1, 2**0.5)]
-)
-def test_hard_geometry_is_right_or_warns(logdensity, size, mean, sd, seed):
-    idata, warning = with_warning(sample_logdensity, seed, logdensity, np.zeros(size))
-    assert idata.posterior.attrs["verdict"] == ("doubtful" if warning else "ok")
-    if not warning:
-        assert_moments(draws(idata, "x")[:, 0], mean, sd)
+def test_a_funnel_is_right(seed):
+    idata = sample_logdensity(seed, funnel, np.zeros(10))
+    assert_moments(draws(idata, "x")[:, 0], 0, 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_ridge_is_right_or_the_warning_names_it(seed):
+    idata, warning = with_warning(sample_logdensity, seed, ridge, np.zeros(2))
+    x, y = draws(idata, "x").T
+    assert np.abs(x - y**2).mean() < 0.05  # the draws are on the ridge in any case
+    if warning:
+        assert idata.posterior.attrs["verdict"] == "doubtful"
+        assert "'x'" in warning and "curved ridge" in warning
+    else:
+        assert_moments(x, 1, 2**0.5)
 
 
 def test_a_regular_posterior_with_much_data_takes_few_gradients():
@@ -143,21 +147,14 @@ def test_too_little_precision_says_to_enable_float64():
         assert_moments(draws(sample_logdensity(0, logdensity, 1e6), "x"), 1e6, 0.05)
 
 
-def test_a_few_walkers_that_are_just_short_of_settling_go_on(monkeypatch):
-    y, lengths = np.random.default_rng(0).normal(size=500), []
+def test_the_few_walkers_of_a_minibatch_run_go_on_until_they_can_judge():
+    y = np.random.default_rng(0).normal(size=500)
 
     def model():
         mean = numpyro.sample("mean", dist.Normal())
         with numpyro.plate("row", len(y), subsample_size=100):
             numpyro.sample("y", dist.Normal(mean), obs=numpyro.subsample(y, 0))
 
-    def just_short_at_first(history, has_moved):
-        lengths.append(history.shape[1])
-        found = diagnose(history, has_moved)
-        margin = -1 if len(lengths) == 1 else 1
-        ess = np.full_like(found.ess, min_ess(len(history)) + margin)
-        return found._replace(ess_bulk=2 * ess, ess_tail=ess, r_hat=np.ones_like(ess))
-
-    monkeypatch.setattr(mixing, "diagnose", just_short_at_first)
-    assert sample(0, model).posterior.attrs["verdict"] == "ok"
-    assert len(lengths) == 2 and lengths[1] > lengths[0]
+    for seed in range(8):
+        attrs = sample(seed, model).posterior.attrs
+        assert min(attrs["ess_bulk"], attrs["ess_tail"]) >= 400

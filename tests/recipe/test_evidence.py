@@ -22,8 +22,8 @@ from numpyro.infer.reparam import CircularReparam
 from scipy import special, stats
 
 from blackjax_asvgd._devices import Program
+from blackjax_asvgd._recipe.modes import weigh
 from blackjax_asvgd._recipe.modes.bridge import bridge
-from blackjax_asvgd._recipe.stages import weigh
 
 
 def assert_evidence(idata, exact, tolerance=0.05):
@@ -41,7 +41,7 @@ def test_it_matches_the_exact_value(name):
 
 @needs_posteriordb
 def test_radon_slopes():
-    model, data, _ = posteriors.load("radon_slopes", POSTERIORDB)
+    model, data = posteriors.load_model("radon_slopes", POSTERIORDB)
     idata = sample(0, model, (data,), log_evidence=True, log_likelihood=False)
     assert_evidence(idata, multimodal.radon_slopes_evidence(data), 0.3)
 

@@ -5,9 +5,9 @@ import numpy as np
 import posteriors
 import pytest
 from helpers import (
-    POSTERIORDB,
     assert_moments,
     draws,
+    load_posterior,
     needs_posteriordb,
     sample,
     sample_logdensity,
@@ -21,12 +21,23 @@ from scipy import stats
 CENTRED = EFFECTS, ERRORS, True
 
 
+def typical_error(posterior, reference):
+    """The root mean square of all the means' and sds' errors."""
+    each = [posteriors.errors(posterior, {n: reference[n]})[:2] for n in reference]
+    return np.sqrt(np.mean(np.square(each)))
+
+
 @needs_posteriordb
 @pytest.mark.parametrize("name", posteriors.HIERARCHICAL)
 def test_the_reference_posteriors(name, float64):
-    model, data, reference = posteriors.load(name, POSTERIORDB)
-    posterior = sample(0, model, (data,), log_likelihood=False).posterior
+    model, data, reference = load_posterior(name)
+    posterior, unpolished = (
+        sample(0, model, (data,), log_likelihood=False, num_steps=steps).posterior
+        for steps in (None, 1)
+    )
     assert (posteriors.errors(posterior, reference) <= [0.1, 0.15, 0.35]).all()
+    # The worst error is too noisy to show what the polish adds.
+    assert typical_error(posterior, reference) < typical_error(unpolished, reference)
     assert posterior.attrs["verdict"] == "ok"
     assert posterior.attrs["gradient_evaluations"] <= 300_000
 

@@ -11,17 +11,25 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from helpers import assert_moments, draws, sample, sample_logdensity, with_warning
+from helpers import (
+    assert_moments,
+    draws,
+    interrupt_at,
+    sample,
+    sample_logdensity,
+    with_warning,
+)
 from jax.scipy.stats import norm
 from scipy import special, stats
 
 from blackjax_asvgd._checks import check_borders, check_weights
 from blackjax_asvgd._fitting import estimate_whitening
-from blackjax_asvgd._recipe.modes.territories import Territories
+from blackjax_asvgd._recipe.modes import survey
+from blackjax_asvgd._recipe.modes.weigh import Weigh
+from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search import exploration
-from blackjax_asvgd._recipe.stages import survey
-from blackjax_asvgd._recipe.stages.polish import Polish
-from blackjax_asvgd._recipe.stages.weigh import Weigh
+from blackjax_asvgd._recipe.territories import Territories
+from blackjax_asvgd._recipe.walkers.sampling import Sample
 
 
 @functools.cache
@@ -225,23 +233,13 @@ def test_doubtful_weights_warn():
     assert "told apart" in text and "write them centred" in text
 
 
-@pytest.mark.parametrize("stage", [survey.Survey, Weigh, Polish])
+@pytest.mark.parametrize("stage", [Sample, Weigh, Polish])
 def test_a_run_with_modes_resumes_exactly(stage, tmp_path, monkeypatch):
     target = mixture([-2.5, 2.5], [0.7, 0.3], [1.0, 1.0])
     unbroken = sample_logdensity(0, *target, log_evidence=True)
     options = {"checkpoint": tmp_path / "run.npz", "log_evidence": True}
-    advance = stage.advance
-
-    def stop_in_the_second_mode(self, rng, run):
-        is_second = run.round == 1
-        if stage is survey.Survey:
-            is_second = self.label(run) == "sampling, mode 2"
-        if is_second:
-            raise KeyboardInterrupt
-        return advance(self, rng, run)
-
     with monkeypatch.context() as patch:
-        patch.setattr(stage, "advance", stop_in_the_second_mode)
+        interrupt_at(patch, stage)  # each takes one round for each of these modes
         assert (
             "interrupted" in with_warning(sample_logdensity, 0, *target, **options)[1]
         )

@@ -9,7 +9,7 @@ from precision import independent_errors
 from scipy import stats
 
 from blackjax_asvgd._fitting import Whitening
-from blackjax_asvgd._recipe.moves.fine_kernel import FineKernel
+from blackjax_asvgd._recipe.polish.kernel import PolishKernel
 from blackjax_asvgd._run import Cloud
 
 # Over the errors of independent draws: means, sds, quantiles and correlations.
@@ -83,7 +83,7 @@ def test_the_directions_are_unit_vectors_that_share_their_weight():
     basis = np.linalg.qr(rng.normal(size=(6, 2)))[0]
     whitening = Whitening(np.ones(6), rng.random(6), basis, np.array([5, 0.3]))
     z = rng.normal(size=(20, 6))
-    kernel = FineKernel.suiting(Cloud(z, z[:, 0], -z), whitening)
+    kernel = PolishKernel.suiting(Cloud(z, z[:, 0], -z), whitening)
     directions = kernel.project(np.eye(6)).T
     cosines = directions @ directions.T
     np.testing.assert_allclose(np.diag(cosines), 1)

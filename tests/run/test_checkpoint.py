@@ -20,6 +20,7 @@ from helpers import (
     assert_moments,
     conjugate_regression,
     draws,
+    interrupt_at,
     sample,
     sample_logdensity,
     with_warning,
@@ -29,11 +30,11 @@ from numpyro.infer.reparam import CircularReparam
 
 from blackjax_asvgd._api import options as option_reader
 from blackjax_asvgd._recipe import methods, widths
-from blackjax_asvgd._recipe.stages.mixing import Mix
-from blackjax_asvgd._recipe.stages.polish import Polish
-from blackjax_asvgd._recipe.stages.start import Start
-from blackjax_asvgd._recipe.stages.transport import Transport
-from blackjax_asvgd._recipe.stages.warm_up import WarmUp
+from blackjax_asvgd._recipe.alone.transport import Transport
+from blackjax_asvgd._recipe.polish.stage import Polish
+from blackjax_asvgd._recipe.search.start import Start
+from blackjax_asvgd._recipe.walkers.sampling import Sample
+from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 
 DATA = EFFECTS, ERRORS
 
@@ -44,19 +45,6 @@ def finished(tmp_path_factory):
     return sample(0, schools, DATA, checkpoint=path, record_every=3), path
 
 
-def interrupt_at(monkeypatch, stage):
-    """As if by Ctrl-C: in the stage's second round, or in its only one."""
-    advance = stage.advance
-
-    def interrupted(self, rng, run):
-        after = advance(self, rng, run)
-        if self.has_begun(run) or after.stage > run.stage:
-            raise KeyboardInterrupt
-        return after
-
-    monkeypatch.setattr(stage, "advance", interrupted)
-
-
 def assert_same(first, second):
     for group in ("posterior", "sample_stats", "trace", "paths"):
         xr.testing.assert_equal(first[group], second[group])
@@ -64,13 +52,13 @@ def assert_same(first, second):
         assert first.posterior.attrs[name] == second.posterior.attrs[name]
 
 
-@pytest.mark.parametrize("stage", [WarmUp, Mix, Polish])
+@pytest.mark.parametrize(("stage", "number"), [(WarmUp, 2), (Sample, 2), (Polish, 1)])
 def test_ctrl_c_returns_the_particles_and_can_be_resumed(
-    finished, stage, tmp_path, monkeypatch
+    finished, stage, number, tmp_path, monkeypatch
 ):
     options = {"checkpoint": tmp_path / "run.npz", "record_every": 3}
     with monkeypatch.context() as patch:
-        interrupt_at(patch, stage)
+        interrupt_at(patch, stage, number)
         partial, warning = with_warning(sample, 0, schools, DATA, **options)
     assert "interrupted" in warning
     assert partial.posterior.attrs["verdict"] == "unfinished"
@@ -79,7 +67,9 @@ def test_ctrl_c_returns_the_particles_and_can_be_resumed(
     assert_same(sample(0, schools, DATA, **options), finished[0])
 
 
-@pytest.mark.parametrize("options", [{"method": "uld"}, {"refresh": False}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": "uld"}, {"refresh": False, "num_steps": 30}], ids=str
+)
 def test_momenta_survive_a_checkpoint(options, tmp_path, monkeypatch):
     options = {**options, "record_every": 10}
     unbroken = sample(0, line, (X, Y), **options)
@@ -188,9 +178,9 @@ def test_a_finished_run_is_read_and_not_run_again(finished, monkeypatch):
 def test_another_recipes_run_goes_on_from_its_particles(tmp_path, monkeypatch):
     options = {"checkpoint": tmp_path / "run.npz"}
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "_REVISION", 0)
+        patch.setattr(methods, "REVISION", 0)
         patch.setattr(option_reader, "_MANY_PARTICLES", 200)
-        interrupt_at(patch, Polish)
+        interrupt_at(patch, Polish, 1)
         partial, _ = with_warning(sample, 0, line, (X, Y), **options)
     idata = sample(0, line, (X, Y), **options)
     assert idata.posterior.sizes["draw"] == 200
@@ -296,7 +286,7 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_file(
     assert_same(sample(0, schools, DATA, checkpoint=path, record_every=3), idata)
 
 
-@pytest.mark.parametrize("stage", [WarmUp, Mix])
+@pytest.mark.parametrize("stage", [WarmUp, Sample])
 def test_a_run_with_other_walkers_goes_on_from_its_particles(
     stage, tmp_path, monkeypatch
 ):
@@ -304,7 +294,7 @@ def test_a_run_with_other_walkers_goes_on_from_its_particles(
     options = {"checkpoint": tmp_path / "run.npz"}
     with monkeypatch.context() as patch:
         patch.setattr(widths, "_WIDE_WALKERS", 32)
-        interrupt_at(patch, stage)
+        interrupt_at(patch, stage, 1)
         with_warning(sample, 0, line, (X, Y), **options)
     idata = sample(0, line, (X, Y), **options)
     assert_moments(draws(idata, "beta"), *conjugate_regression(X, Y), 0.03)

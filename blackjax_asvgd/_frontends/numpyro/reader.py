@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._basics import example_keys, float64_hint, wrap_keys
-from blackjax_asvgd._devices import Program, is_tracing
+from blackjax_asvgd._devices import Program, differentiate, is_tracing
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
@@ -27,7 +27,7 @@ from blackjax_asvgd._frontends.room import (
     sites_that_fit,
 )
 from blackjax_asvgd._frontends.vector import Shape
-from blackjax_asvgd._run import Minibatches, Target, differentiate
+from blackjax_asvgd._run import Minibatches, Target
 
 
 class ModelReader:

@@ -11,6 +11,7 @@ from jax import Array
 from pymc.backends.arviz import find_observations
 from pytensor.graph import Variable
 
+from blackjax_asvgd._devices import differentiate
 from blackjax_asvgd._frontends.pymc.families import has_named_axes
 from blackjax_asvgd._frontends.pymc.graphs import (
     Function,
@@ -21,7 +22,6 @@ from blackjax_asvgd._frontends.pymc.graphs import (
 )
 from blackjax_asvgd._frontends.start_values import no_finite_start
 from blackjax_asvgd._frontends.vector import Vector
-from blackjax_asvgd._run import differentiate
 
 
 class FlatModel(Vector):

@@ -14,7 +14,7 @@ from jax import Array
 from blackjax_asvgd._devices import Compiled, Program
 from blackjax_asvgd._run import Cloud, Draws, Layout, Target
 
-Form = Any  # a NamedTuple of arrays
+Form = Any  # a NamedTuple of arrays or of further forms, whose shapes never change
 
 
 class _NoForm(NamedTuple):
@@ -28,8 +28,11 @@ class Coordinates:
 
     def __init__(self, target: Target) -> None:
         self.as_written: Form = _NoForm(np.zeros(0, target.centre.dtype))
-        self.density = target.density.ignoring_more_arguments()  # of (z, form)
         self.compiled: list[Compiled] = []
+
+    def transform(self, z: Array, form: Form) -> tuple[Array, Array]:
+        """In JAX, for one point: x, and the log of the Jacobian."""
+        return z, jax.numpy.zeros_like(z[0])
 
     def to_model(self, cloud: Cloud | Draws, form: Form) -> Draws:
         return Draws(cloud.position, cloud.logdensity)
@@ -38,11 +41,12 @@ class Coordinates:
         return position
 
     def choose(
-        self, last: Form, history: np.ndarray, evaluate: Callable[[], Cloud | None]
+        self, last: Form, history: np.ndarray, evaluate: Callable[[Form], Cloud | None]
     ) -> Form:
         """The best form for walkers x moves of x.
 
-        ``evaluate`` gives some of them with gradients, or None if they mix well.
+        ``evaluate`` gives some of them at a form, with gradients, or None if they mix
+        well as they are.
         """
         return self.as_written
 
@@ -51,19 +55,19 @@ class Coordinates:
 
 
 def is_same_form(first: Form, second: Form) -> bool:
-    return all(map(np.array_equal, first, second))
+    return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
-def transformed_density(
-    target: Target,
-    to_model: Callable[[Array, Form], tuple[Array, Array]],
-    example: Form,
-) -> Program:
-    """The density of z, where ``to_model`` gives x and the log of the Jacobian."""
+def transformed_density(target: Target, coordinates: Coordinates) -> Program:
+    """From (z, form) to the log density of z and its gradient."""
+    if type(coordinates) is Coordinates:
+        return target.density.ignoring_more_arguments()
 
     def value_and_grad(z: Array, form: Form) -> tuple[Array, Array]:
-        (position, log_jacobian), pull_back = jax.vjp(lambda z: to_model(z, form), z)
+        (position, log_jacobian), pull_back = jax.vjp(
+            lambda z: coordinates.transform(z, form), z
+        )
         value, gradient = target.density.call(target.density.data, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    return Program(value_and_grad, target.centre, example)
+    return Program(value_and_grad, target.centre, coordinates.as_written)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._devices import Batched
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, transformed_density
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._run import Cloud, Draws, Hierarchy, Layout, Placed, Target
 
 _CHOICES = np.linspace(1, 0, 11)  # the first is the model as it is written
@@ -28,20 +28,19 @@ class Centring(Coordinates):
 
     def __init__(self, target: Target, hierarchy: Hierarchy, batch_size: int) -> None:
         members, place = hierarchy
+        self._program = place
         self._sites = np.array(target.sites)
         self._names = list(dict.fromkeys(self._sites[members].tolist()))
-
-        def to_model(z: Array, form: Centredness) -> tuple[Array, Array]:
-            placed = place.call(place.data, z, form.values)
-            return placed.position, placed.log_scale @ (1 - form.values)
-
         self.as_written = Centredness(np.ones_like(target.centre))
-        self.density = transformed_density(target, to_model, self.as_written)
         batch_size = min(batch_size, place.block_size())
         self._batched = Batched(
             place, target.centre, batch_size, (self.as_written.values,)
         )
         self.compiled = [self._batched.compiled]
+
+    def transform(self, z: Array, form: Centredness) -> tuple[Array, Array]:
+        placed = self._program.call(self._program.data, z, form.values)
+        return placed.position, placed.log_scale @ (1 - form.values)
 
     def to_model(self, cloud: Cloud | Draws, form: Centredness) -> Draws:
         placed = self._place(cloud.position, form)
@@ -55,7 +54,7 @@ class Centring(Coordinates):
         self,
         last: Centredness,
         history: np.ndarray,
-        evaluate: Callable[[], Cloud | None],
+        evaluate: Callable[[Centredness], Cloud | None],
     ) -> Centredness:
         rows = history.reshape(-1, history.shape[-1])
         placed = self._place(rows[:: -(-len(rows) // _MAX_ROWS)], self.as_written)

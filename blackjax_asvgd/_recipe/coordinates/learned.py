@@ -12,7 +12,7 @@ import numpy as np
 
 from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._checks import noise_bound
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, transformed_density
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._run import Cloud, Draws, Layout, Target
 
 _MAX_SCALE_PARENTS = 2  # each with one more, for the location
@@ -53,13 +53,13 @@ class Learned(Coordinates):
         super().__init__(target)
         self._sites, self._dtype = np.array(target.sites), target.centre.dtype
         self.as_written = self._rounded(_no_slopes(len(target.centre)))
-        self.density = transformed_density(
-            target, lambda z, form: form.to_model(z), self.as_written
-        )
 
     @staticmethod
     def suits(target: Target) -> bool:
         return target.is_opaque and 1 < len(target.centre) <= _MAX_DIMENSION
+
+    def transform(self, z: Any, form: Slopes) -> tuple[Any, Any]:
+        return form.to_model(z)
 
     def to_model(self, cloud: Cloud | Draws, form: Slopes) -> Draws:
         position, log_jacobian = form.to_model(cloud.position)
@@ -70,14 +70,17 @@ class Learned(Coordinates):
         return (position - loc) * np.exp(-log_scale)
 
     def choose(
-        self, last: Slopes, history: np.ndarray, evaluate: Callable[[], Cloud | None]
+        self,
+        last: Slopes,
+        history: np.ndarray,
+        evaluate: Callable[[Slopes], Cloud | None],
     ) -> Slopes:
         """A new form must do clearly better on walkers that it was not fitted to."""
-        if (known := evaluate()) is None:
+        if (known := evaluate(self.as_written)) is None:
             return last
         training, held_out = (known.take(np.s_[n::2]).reshape(-1) for n in (0, 1))
-        old = min(last, self.as_written, key=lambda form: _misfit(form, held_out))
-        if not _misfit(_fit(training), held_out) < _misfit(old, held_out) - _MIN_GAIN:
+        old = min(last, self.as_written, key=lambda form: _loss(form, held_out))
+        if not _loss(_fit(training), held_out) < _loss(old, held_out) - _MIN_GAIN:
             return old
         return self._rounded(_fit(known.reshape(-1)))
 
@@ -102,7 +105,7 @@ def _no_slopes(dimension: int) -> Slopes:
     )
 
 
-def _misfit(form: Slopes, cloud: Cloud) -> float:
+def _loss(form: Slopes, cloud: Cloud) -> float:
     z, gradient = form.from_model(cloud)
     return float(np.nan_to_num(z.std(axis=0) @ gradient.std(axis=0), nan=np.inf))
 

@@ -1,1 +1,1 @@
-"""Telling modes apart, weighing them, and sharing the draws among them."""
+"""Finding the modes, giving each its walkers, and weighing them."""

@@ -16,7 +16,7 @@ from scipy.special import expit
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.stages.mixing import Mixed
+from blackjax_asvgd._recipe.walkers.visit import Sampled
 from blackjax_asvgd._run import Cost, Layout
 
 _FITTED_SHARE = 0.75  # of the history; the rest parts it from the new moves
@@ -35,7 +35,7 @@ MASS = Layout(Mass, "log", "error")
 
 
 def measure_mass(
-    rng: np.random.Generator, job: Job, mode: Mixed, goal: float, budget: float
+    rng: np.random.Generator, job: Job, mode: Sampled, goal: float, budget: float
 ) -> tuple[Mass, Cost]:
     """It goes on until the error is below the goal, or the gradients are spent."""
     walkers, form = mode.walkers, mode.walkers.form
@@ -88,7 +88,7 @@ def bridge(at_walkers: np.ndarray, at_proposals: np.ndarray) -> Mass:
     return Mass(log_mass, math.sqrt(np.nan_to_num(variance, nan=math.inf)))
 
 
-def _fit(job: Job, mode: Mixed) -> tuple[Whitening, Cost]:
+def _fit(job: Job, mode: Sampled) -> tuple[Whitening, Cost]:
     _, num_moves, dimension = mode.history.position.shape
     rows = np.concatenate(mode.history.position[:, : int(_FITTED_SHARE * num_moves)])
     count = min(np.clip(_FIT_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS), len(rows))

@@ -9,10 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.moves.hmc import Walkers
-from blackjax_asvgd._recipe.stages.mixing import Mixed
-from blackjax_asvgd._recipe.stages.warm_up import gather
+from blackjax_asvgd._recipe.walkers.visit import Sampled, gather
 from blackjax_asvgd._run import Cost
 
 _MOVES, _MAX_WINDOWS = 16, 4
@@ -23,7 +22,7 @@ _FAR, _NEAR = 2.0, 1.0
 
 
 def out_of_reach(
-    rng: np.random.Generator, job: Job, modes: Sequence[Mixed], points: np.ndarray
+    rng: np.random.Generator, job: Job, modes: Sequence[Sampled], points: np.ndarray
 ) -> tuple[np.ndarray, Cost]:
     """The indices of the points from which exact MCMC leads to none of the modes."""
     walkers, regions = modes[0].walkers, [_Region(job, mode) for mode in modes]
@@ -38,7 +37,7 @@ def out_of_reach(
 
 
 def joins(
-    rng: np.random.Generator, job: Job, modes: Sequence[Mixed], walkers: Walkers
+    rng: np.random.Generator, job: Job, modes: Sequence[Sampled], walkers: Walkers
 ) -> tuple[bool, Cost]:
     """Whether walkers that are tuned to a place of their own reach one of the modes."""
     regions = [_Region(job, mode) for mode in modes]
@@ -74,7 +73,7 @@ def _is_apart(regions: Sequence["_Region"], position: np.ndarray) -> np.ndarray:
 class _Region:
     """Where the walkers of one mode have been."""
 
-    def __init__(self, job: Job, mode: Mixed) -> None:
+    def __init__(self, job: Job, mode: Sampled) -> None:
         self._coordinates, self._walkers = job.coordinates, mode.walkers
         draws = gather(mode.history, job.settings)
         self._rows = self._to_white(np.concatenate(draws.position))

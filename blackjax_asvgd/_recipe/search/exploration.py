@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import softmax
 
 from blackjax_asvgd._fitting import Climbed, climb
-from blackjax_asvgd._recipe.job import Job, Tab
+from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.job import CountedDensity, Job
 from blackjax_asvgd._recipe.search.guesses import guess_seeds
 from blackjax_asvgd._recipe.search.hills import HILL, Hill, new_hills, with_summits
 from blackjax_asvgd._recipe.search.paths import (
@@ -28,11 +29,9 @@ from blackjax_asvgd._run import Layout, ListLayout
 # dimension, since the gap between an ELBO and the mass varies with the fit.
 _GAP, _GAP_PER_ROOT = math.log(1e4), 0.5
 _NEWS = 0.002  # a share of the mass: new modes with less do not prolong the search
-# These all grow with `search_effort`. The search is dry after so many runs without
-# news for each mode. On a rugged density it also wants some for each height of summit,
-# as far as the first budget goes. Both budgets are in gradients.
+# These grow with `search_effort`. The search is complete after so many runs without a
+# new mode, for each known one. On a rugged density it also wants some for each height.
 _RUNS_PER_MODE, _RUNS_PER_HEIGHT = 48, 16
-_RUGGED_BUDGET, _BUDGET = 60_000, 1_000_000
 _MAX_HILLS = 256
 _MAX_ROUND, _MAX_ROUND_NUMBERS = 1024, 2**19  # runs, and runs times dimensions
 _FITS_PER_MODE = 4  # in one round
@@ -84,16 +83,21 @@ class Exploration(NamedTuple):
         ]
         return self._replace(hills=hills)
 
-    def is_dry(self, job: Job) -> bool:
+    def is_complete(self, job: Job) -> bool:
         return self.quiet_runs >= self._quiet_runs_needed(job)
 
     def wants_a_round(self, job: Job) -> bool:
         effort = job.settings.search_effort
-        if self.gradients > effort * _BUDGET or len(self.hills) >= effort * _MAX_HILLS:
+        if (
+            self.gradients > effort * budgets.SEARCH
+            or len(self.hills) >= effort * _MAX_HILLS
+        ):
             return False
         is_rugged = self.num_runs < effort * _RUNS_PER_HEIGHT * self.num_heights
-        is_rugged &= self.num_heights > 1 and self.gradients < effort * _RUGGED_BUDGET
-        return is_rugged or not self.is_dry(job)
+        is_rugged &= (
+            self.num_heights > 1 and self.gradients < effort * budgets.RUGGED_SEARCH
+        )
+        return is_rugged or not self.is_complete(job)
 
     def round_size(self, job: Job) -> int:
         missing = self._quiet_runs_needed(job) - self.quiet_runs
@@ -115,7 +119,7 @@ EXPLORATION = Layout(
 
 
 def explore(
-    rng: np.random.Generator, job: Job, evaluate: Tab, before: Exploration
+    rng: np.random.Generator, job: Job, evaluate: CountedDensity, before: Exploration
 ) -> Exploration:
     """One round."""
     if before.num_runs == 0:
@@ -152,7 +156,7 @@ def explore(
     )
 
 
-def _count_heights(evaluate: Tab, summits: Climbed) -> int:
+def _count_heights(evaluate: CountedDensity, summits: Climbed) -> int:
     """Rounding also stalls climbs, but with no valley between them and the top."""
     depths = summits.value.max(initial=-np.inf) - summits.value
     _, runs = np.unique(np.round(depths / _SAME_HEIGHT), return_index=True)
@@ -164,7 +168,7 @@ def _count_heights(evaluate: Tab, summits: Climbed) -> int:
 
 def _after_climbing(
     rng: np.random.Generator,
-    evaluate: Tab,
+    evaluate: CountedDensity,
     found: Exploration,
     starts: tuple[np.ndarray, ...],
 ) -> tuple[Exploration, Climbed]:

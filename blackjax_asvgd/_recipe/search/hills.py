@@ -15,8 +15,8 @@ from blackjax_asvgd._fitting import (
     fit_noise,
     refine,
 )
+from blackjax_asvgd._recipe.clouds import WHITENING
 from blackjax_asvgd._recipe.search.paths import Scored, has_valley
-from blackjax_asvgd._recipe.whitening import WHITENING
 from blackjax_asvgd._run import Layout
 
 _NEIGHBOURS = 3  # hills that a new point must be parted from by a valley

@@ -18,6 +18,7 @@ from blackjax_asvgd._fitting import (
     climb,
     diagonal_gaussian,
     fit_noise,
+    mark_failures,
     refine,
     score_points,
 )
@@ -99,13 +100,6 @@ def find_start(
             rng.normal(size=(num_particles, len(position)))
         )
         return jnp.asarray(repair(rng, evaluate, draws).position, dtype)
-
-
-def mark_failures(values: Any, gradients: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Put log densities and gradients in the form that ``Evaluate`` promises."""
-    values, gradients = np.asarray(values, float), np.asarray(gradients, float)
-    good = np.isfinite(values) & (np.abs(gradients) < 1e100).all(axis=1)
-    return np.where(good, values, -np.inf), np.where(good[:, None], gradients, 0)
 
 
 def scatter_seeds(

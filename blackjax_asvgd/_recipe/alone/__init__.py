@@ -1,0 +1,1 @@
+"""Methods that move a whole cloud alone: the adaptive kernel, and its peers."""

@@ -1,0 +1,63 @@
+"""A method's own steps, in rounds, until the cloud has arrived."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blackjax_asvgd._checks import has_settled
+from blackjax_asvgd._recipe.alone.mover import Memory, Mover, Moving
+from blackjax_asvgd._recipe.clouds import WHITENING
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.search.start import Start
+from blackjax_asvgd._run import CLOUD, Cloud, Draws, Layout, Run, Stage
+
+_MAX_ROUNDS = 40
+_USUAL_ROUNDS = 3
+
+
+class Transport(Stage[Moving[Memory]]):
+    name = "transport"
+
+    def __init__(self, job: Job, start: Start, mover: Mover[Memory]) -> None:
+        self._job, self._start, self._mover = job, start, mover
+        self.layout = Layout(
+            Moving, cloud=CLOUD, whitening=WHITENING, memory=mover.layout
+        )
+
+    def expected_gradients(self, run: Run) -> int:
+        settings = self._job.settings
+        rounds = max(_USUAL_ROUNDS - run.round * self.has_begun(run), 1)
+        steps = rounds * self._mover.steps_per_round
+        if settings.num_steps is not None:
+            steps = max(settings.num_steps - run.num_steps, 0)
+        return steps * settings.num_draws
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        if self.has_begun(run):
+            moving = self.state(run)
+        else:
+            cloud, whitening, *_ = self._start.state(run)
+            moving = Moving(cloud, whitening, self._mover.at_rest(cloud))
+        count, num_steps = self._mover.steps_per_round, self._job.settings.num_steps
+        if num_steps is not None:
+            count = min(count, num_steps - run.num_steps)
+        before = moving.cloud
+        for step in self._mover.steps(rng, moving, count):
+            moving, run = step.moving, run.charge(*step.cost)
+            run = self._job.log_step(run, Draws.of(moving.cloud), step.stats)
+
+        if not moving.cloud.is_bounded():
+            return self._job.diverged(run)
+        moving, end_round = self._mover.next_whitening(moving), self.go_on
+        if self._has_arrived(run, before, moving):
+            run, cloud = self._mover.made_exact(run, moving.cloud)
+            moving, end_round = moving._replace(cloud=cloud), self.finish
+        return end_round(replace(run, draws=Draws.of(moving.cloud)), moving)
+
+    def _has_arrived(self, run: Run, before: Cloud, after: Moving[Memory]) -> bool:
+        if (num_steps := self._job.settings.num_steps) is not None:
+            return run.num_steps >= num_steps
+        if self._mover.has_settled(after.memory) or run.round + 1 >= _MAX_ROUNDS:
+            return True
+        clouds = before.position, after.cloud.position
+        return run.round > 0 and has_settled(*clouds, self._mover.tolerance)

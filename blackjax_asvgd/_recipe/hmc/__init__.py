@@ -1,0 +1,1 @@
+"""Exact moves: Hamiltonian Monte Carlo for a few walkers in lockstep."""

@@ -1,0 +1,159 @@
+"""HMC for a few walkers in lockstep, which tunes its own step size."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._checks import Tally
+from blackjax_asvgd._recipe.hmc.step_size import is_divergent, tuned
+from blackjax_asvgd._recipe.hmc.trajectory import Integrator, MoveNoise, Trajectories
+from blackjax_asvgd._recipe.hmc.walkers import MAX_LEAPFROG_STEPS, Walkers
+from blackjax_asvgd._run import Cloud, Cost, Meter
+
+# Durations spread evenly from here. Where they are long for the sake of a few slow
+# coordinates, all the others would otherwise swing to their mirror images each time.
+_SHORTEST_DURATION = 0.3 * math.pi
+_SIZE_JITTER = 0.25  # as a share, either way
+# Some moves take much smaller steps. They free walkers from tight corners, and if
+# even they meet NaN, the cause is a wall and not an unstable integrator.
+_SHORT_SHARE = 0.06
+_SHORT_FACTORS = 0.08, 0.5
+
+
+class Walk(NamedTuple):
+    walkers: Walkers  # at its end
+    history: Cloud  # (walker, move, ...)
+    acceptance: np.ndarray  # (walker, move)
+    has_moved: np.ndarray  # (walker, move)
+    tally: Tally
+    cost: Cost
+
+
+class _Move(NamedTuple):
+    """What one move did to each walker."""
+
+    lanes: list[Cloud]  # the walkers, in the batches that the devices hold
+    num_steps: int
+    acceptance: np.ndarray
+    is_finite: np.ndarray
+    is_short: np.ndarray
+    is_held: np.ndarray  # by the border of the territory
+
+    @property
+    def is_divergent(self) -> np.ndarray:
+        return is_divergent(self.acceptance, self.is_finite)
+
+
+class Hmc:
+    def __init__(
+        self, trajectories: Trajectories, num_lanes: int, meter: Meter
+    ) -> None:
+        self._trajectories, self._num_lanes = trajectories, num_lanes
+        self._meter = meter
+
+    def walk(
+        self,
+        rng: np.random.Generator,
+        walkers: Walkers,
+        num_moves: int,
+        log_share: Callable[[np.ndarray], np.ndarray] | None,
+        *,
+        is_strict: bool = True,
+    ) -> Walk:
+        """Unless it ``is_strict``, divergent moves count as mere rejections.
+
+        ``log_share`` is added to the log density, by a second Metropolis test.
+        """
+        integrator = self._trajectories.integrator(walkers.form, walkers.whitening)
+        by_lane = walkers.cloud.reshape(self._num_lanes, -1)
+        lanes = [by_lane.take(n) for n in range(self._num_lanes)]
+        moves: list[_Move] = []
+        for _ in range(num_moves):
+            move = _move(rng, integrator, walkers, lanes, log_share)
+            # A walker that is caught counts once, or it would slow all the others.
+            is_new = move.is_divergent & ~(
+                moves[-1].is_divergent if moves else np.False_
+            )
+            num_caught = int(is_new.sum()) if is_strict else 0
+            walkers = tuned(walkers, move.acceptance, move.is_finite, num_caught)
+            lanes = move.lanes
+            moves.append(move)
+            self._meter.add(move.num_steps * len(move.acceptance))
+        return _summarise(walkers, moves)
+
+
+def _move(
+    rng: np.random.Generator,
+    integrator: Integrator,
+    walkers: Walkers,
+    lanes: list[Cloud],
+    log_share: Callable[[np.ndarray], np.ndarray] | None,
+) -> _Move:
+    shape = len(lanes), len(lanes[0].position)
+    num_steps, sizes, is_short = _draw_trajectories(rng, walkers, shape)
+    white = rng.standard_normal((*shape, len(walkers.whitening.shift)))
+    momenta = walkers.whitening.gradient_to_position(white)
+    energies = np.sum(white**2, axis=-1) / 2
+    noise = map(MoveNoise, momenta, energies, sizes, rng.random(shape))
+    moved = integrator(num_steps, [*zip(lanes, noise, strict=True)])
+    after, is_held = [lane.cloud for lane in moved], np.zeros(is_short.size, bool)
+    if log_share is not None:
+        after, is_held = _held_back(rng, log_share, lanes, after)
+    acceptance = np.concatenate([lane.acceptance for lane in moved], dtype=float)
+    is_finite = np.concatenate([lane.is_finite for lane in moved])
+    return _Move(after, num_steps, acceptance, is_finite, is_short.ravel(), is_held)
+
+
+def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
+    """``walkers`` are tuned, but still where the first move set out from."""
+    clouds = [map(np.concatenate, zip(*move.lanes, strict=True)) for move in moves]
+    history = Cloud(*(np.stack(a, 1, dtype=float) for a in zip(*clouds, strict=True)))
+    _, steps, *columns = zip(*moves, strict=True)
+    acceptance, is_finite, is_short, is_held = (np.stack(c, axis=1) for c in columns)
+    tally = Tally(
+        moves=acceptance.size,
+        divergent=int(is_divergent(acceptance, is_finite).sum()),
+        short=int(is_short.sum()),
+        short_nonfinite=int(np.sum(is_short & ~is_finite)),
+    )
+    cost = Cost(sum(steps) * len(acceptance), sum(steps), int(np.sum(~is_finite)))
+    path = np.concatenate([walkers.cloud.position[:, None], history.position], axis=1)
+    # A territory's border is no obstacle of the model's.
+    has_moved = np.diff(path, axis=1).any(axis=-1) | is_held
+    walkers = walkers._replace(cloud=history.take(np.s_[:, -1]))
+    return Walk(walkers, history, acceptance, has_moved, tally, cost)
+
+
+def _held_back(
+    rng: np.random.Generator,
+    log_share: Callable[[np.ndarray], np.ndarray],
+    before: list[Cloud],
+    after: list[Cloud],
+) -> tuple[list[Cloud], np.ndarray]:
+    """The lanes after the second test, and the walkers that failed it."""
+    old, new = log_share(
+        np.array(
+            [[lane.position for lane in lanes] for lanes in (before, after)], float
+        )
+    )
+    is_held = ~(np.log(rng.random(old.shape)) < new - old)
+    if is_held.any():
+        after = list(map(Cloud.where, before, is_held, after))
+    return after, is_held.ravel()
+
+
+def _draw_trajectories(
+    rng: np.random.Generator, walkers: Walkers, shape: tuple[int, int]
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of leapfrog steps, each walker's step size, and whose are short."""
+    spread = walkers.duration - _SHORTEST_DURATION
+    duration = walkers.duration + spread * rng.uniform(-1, 1)
+    num_steps = max(round(duration / walkers.leapfrog_size), 1)
+    is_short = rng.random(shape) < _SHORT_SHARE
+    low, high = np.log(_SHORT_FACTORS)
+    short = np.exp(rng.uniform(low, high, shape))
+    usual = 1 + _SIZE_JITTER * rng.uniform(-1, 1, shape)
+    sizes = walkers.leapfrog_size * np.where(is_short, short, usual)
+    return min(num_steps, MAX_LEAPFROG_STEPS), sizes, is_short

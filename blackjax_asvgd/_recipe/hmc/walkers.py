@@ -1,0 +1,40 @@
+"""The state of the walkers."""
+
+import math
+from typing import NamedTuple
+
+from blackjax_asvgd._fitting import Whitening
+from blackjax_asvgd._recipe.clouds import WHITENING
+from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
+from blackjax_asvgd._run import CLOUD, Cloud, Layout
+
+MAX_LEAPFROG_STEPS = 64
+_NEAR_THE_LIMIT = 0.75  # of those
+
+
+class Walkers(NamedTuple):
+    """Those of one chain are neighbours."""
+
+    cloud: Cloud  # (walker, ...), at the form, but not whitened
+    form: Form
+    whitening: Whitening
+    duration: float = math.pi / 2  # of a trajectory, on average
+    leapfrog_size: float = 0.5
+    age: int = 0  # moves since the whitening was set; the tuning fades with it
+
+    def steps_per_move(self) -> int:
+        return min(math.ceil(self.duration / self.leapfrog_size), MAX_LEAPFROG_STEPS)
+
+    def is_at_its_limit(self) -> bool:
+        """Whether the steps are about as small as a trajectory can afford."""
+        return self.steps_per_move() >= _NEAR_THE_LIMIT * MAX_LEAPFROG_STEPS
+
+
+def walkers_layout(coordinates: Coordinates) -> Layout:
+    return Layout(
+        Walkers,
+        *("duration", "leapfrog_size", "age"),
+        cloud=CLOUD,
+        form=coordinates.layout,
+        whitening=WHITENING,
+    )

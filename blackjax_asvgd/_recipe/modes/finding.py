@@ -1,0 +1,133 @@
+"""Finding the next mode that needs walkers."""
+
+from typing import Any
+
+import numpy as np
+
+from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._checks import is_settled, min_ess
+from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.clouds import rounded
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
+from blackjax_asvgd._recipe.modes.survey import Survey
+from blackjax_asvgd._recipe.search.exploration import Exploration, explore
+from blackjax_asvgd._recipe.search.hills import Hill
+from blackjax_asvgd._recipe.search.paths import repair
+from blackjax_asvgd._recipe.search.start import Start
+from blackjax_asvgd._recipe.walkers.visit import Visit
+from blackjax_asvgd._run import Cloud, Cost, Run, Stage
+
+_MAX_TRIALS = 8  # hills that walkers set out from at once
+_FAINT = 0.001  # a hill's guessed share of the mass
+
+
+class FindModes:
+    """Unless the job seeks modes, it hands on one, and only notes any others."""
+
+    def __init__(self, job: Job, start: Start, source: Stage[Any]) -> None:
+        """The first walkers are from the ``cloud`` in the state of ``source``."""
+        self._job, self._start, self._source = job, start, source
+
+    def first_survey(self, run: Run) -> Survey:
+        started = self._start.state(run)
+        found = Exploration(started.hills, started.num_steps)
+        if not self._job.seeks_modes:
+            found = found.marked([0], is_mode=True)
+        return Survey(found, [])
+
+    def advance(
+        self, rng: np.random.Generator, run: Run, survey: Survey
+    ) -> tuple[Survey, Cost] | None:
+        """Search on, begin a visit, or test doubtful hills. None if nothing is left."""
+        job = self._job
+        if not survey.visits or self._may_add_modes(run, survey):
+            if job.seeks_modes and survey.found.wants_a_round(job):
+                density = job.counted_density()
+                found = explore(rng, job, density, survey.found)
+                return survey._replace(found=found), density.cost
+            if survey.left_out():
+                return self._begin_visit(rng, run, survey)
+        return self._test_other_hills(rng, survey)
+
+    def confirm(self, rng: np.random.Generator, survey: Survey) -> tuple[Survey, Cost]:
+        """Drop the last visit if its walkers, now that they are warm, join a mode.
+
+        A faint hill may have seemed apart only since the steps were too long there.
+        That is so far out in the tail of a non-centred scale.
+        """
+        *earlier, visit = survey.visits
+        is_peak = survey.found.hills[visit.hill].is_peak
+        if not earlier or is_peak or visit.share >= _FAINT:
+            return survey, Cost()
+        has_joined, cost = joins(rng, self._job, survey.sampled(), visit.walkers)
+        if not has_joined:
+            return survey, cost
+        found = survey.found.marked([visit.hill], is_mode=False, is_part=True)
+        return Survey(found, earlier), cost
+
+    def _may_add_modes(self, run: Run, survey: Survey) -> bool:
+        """Beside a mode that did not settle, hills that are no peaks mean little."""
+        job, first = self._job, survey.visits[0]
+        assert first.sampled is not None and first.sampled.diagnostics is not None
+        needed = min_ess(job.widths.walkers, first.share)
+        is_sound = is_settled(first.sampled.diagnostics, needed)
+        return (
+            job.seeks_modes
+            and (is_sound or survey.found.hills[first.hill].is_peak)
+            and len(survey.visits) < survey.most_modes(job)
+            and run.cost.gradients < job.settings.search_effort * budgets.ALL_MODES
+        )
+
+    def _begin_visit(
+        self, rng: np.random.Generator, run: Run, survey: Survey
+    ) -> tuple[Survey, Cost]:
+        number = survey.left_out()[0]
+        share = survey.found.shares()[number]
+        survey = survey._replace(found=survey.found.marked([number], is_mode=True))
+        job = survey.jobs(self._job, len(survey.visits) + 1)[-1]
+        if number == 0 and job.territory is None:
+            walkers, cost = self._walkers_from_the_source(run), Cost()
+        else:
+            walkers, cost = _walkers_around(rng, job, survey.found.hills[number])
+        visit = Visit(number, share, walkers, cost)
+        return survey._replace(visits=[*survey.visits, visit]), cost
+
+    def _walkers_from_the_source(self, run: Run) -> Walkers:
+        job, (cloud, whitening, *_) = self._job, self._source.state(run)
+        num_chains, num_particles = cloud.logdensity.shape
+        picks = evenly(num_particles, job.widths.walkers // num_chains)
+        cloud = cloud.take(np.s_[:, picks]).reshape(-1)
+        return Walkers(cloud, job.coordinates.as_written, whitening)
+
+    def _test_other_hills(
+        self, rng: np.random.Generator, survey: Survey
+    ) -> tuple[Survey, Cost] | None:
+        """The best one that is out of the walkers' reach is a mode."""
+        found = survey.found
+        others = [n for n in found.relevant() if n not in found.modes()][:_MAX_TRIALS]
+        if not others or survey.left_out():
+            return None
+        points = np.stack([found.hills[n].gaussian.shift for n in others])
+        indices, cost = out_of_reach(rng, self._job, survey.sampled(), points)
+        apart = [others[index] for index in indices]
+        found = found.marked([n for n in others if n not in apart], is_part=True)
+        if apart:
+            found = found.marked(apart[:1], is_mode=True)._replace(quiet_runs=0)
+        return survey._replace(found=found), cost
+
+
+def _walkers_around(
+    rng: np.random.Generator, job: Job, hill: Hill
+) -> tuple[Walkers, Cost]:
+    """From the hill's Gaussian, but with none in another mode's territory."""
+    noise = rng.normal(size=(job.widths.walkers, len(hill.summit)))
+    position, density = hill.gaussian.to_position(noise), job.counted_density()
+    is_own = job.log_share(position, job.coordinates.as_written) > np.log(0.5)
+    position[~is_own] = position[0] = (
+        hill.summit if hill.is_peak else hill.gaussian.shift
+    )
+    cloud = Cloud(*repair(rng, density, position)[:3])
+    whitening = rounded(hill.gaussian, job.target.centre.dtype)
+    return Walkers(cloud, job.coordinates.as_written, whitening), density.cost

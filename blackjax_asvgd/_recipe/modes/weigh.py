@@ -1,0 +1,107 @@
+"""The mass of each mode, for its share of the draws and for the evidence."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.bridge import MASS, Mass, measure_mass
+from blackjax_asvgd._recipe.modes.each_mode import EachMode
+from blackjax_asvgd._recipe.modes.rounding import rounding_correction
+from blackjax_asvgd._recipe.modes.sharing import total_of, weights_of, with_shared_draws
+from blackjax_asvgd._recipe.walkers.visit import Sampled
+from blackjax_asvgd._run import Cost, Layout, ListLayout, Run, Stage
+
+_GOAL = 0.01  # the standard error of the log of all modes' mass
+_USUAL_GRADIENTS = 12_000  # for a mode
+
+
+class Weighed(NamedTuple):
+    masses: Sequence[Mass]  # in the order of the visits, or none if none is needed
+
+
+class Mode(NamedTuple):
+    """What the later stages need to know of one."""
+
+    job: Job  # within its territory
+    sampled: Sampled
+    cost: Cost  # of its walkers
+    weight: float
+    error: float  # of the weight
+
+
+class Weigh(Stage[Weighed]):
+    name = "weighing"
+    layout = Layout(Weighed, masses=ListLayout(MASS))
+
+    def __init__(self, job: Job, each_mode: EachMode) -> None:
+        self._job, self._each_mode = job, each_mode
+
+    def expected_gradients(self, run: Run) -> int:
+        done = len(self.state(run).masses) if self.has_begun(run) else 0
+        return _USUAL_GRADIENTS * (self._num_to_weigh(run) - done)
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        job, survey = self._job, self._each_mode.state(run)
+        masses = self.state(run).masses if self.has_begun(run) else []
+        if len(masses) < self._num_to_weigh(run):
+            visit = survey.visits[len(masses)]
+            within = survey.jobs(job, len(survey.visits))[len(masses)]
+            assert visit.sampled is not None
+            share = survey.found.shares()[visit.hill] if within.territory else 1.0
+            goal, budget = (
+                _GOAL / math.sqrt(share + 1e-6),
+                budgets.WEIGHING * math.sqrt(share),
+            )
+            mass, cost = measure_mass(rng, within, visit.sampled, goal, budget)
+            return self.go_on(run.charge(*cost), Weighed([*masses, mass]))
+
+        run = self.finish(run, Weighed(masses))
+        if len(masses) > 1:
+            run = self._shared(rng, run)
+        return self._with_evidence(run) if job.settings.log_evidence else run
+
+    def modes(self, run: Run) -> list[Mode]:
+        """Once it has finished. The heaviest is the first."""
+        survey, masses = self._each_mode.state(run), self.state(run).masses
+        rows = zip(
+            survey.jobs(self._job, len(survey.visits)),
+            survey.visits,
+            *weights_of(masses or [Mass(0, 0)]),
+            strict=True,
+        )
+        modes = [Mode(j, v.sampled, v.cost, w, e) for j, v, w, e in rows if v.sampled]
+        return sorted(modes, key=lambda mode: -mode.weight)
+
+    def _with_evidence(self, run: Run) -> Run:
+        assert run.draws is not None
+        total = total_of(self.state(run).masses)
+        rounding, count = rounding_correction(self._job, run.draws)
+        return run.charge(count, bool(count)).report(
+            log_evidence=total.log + rounding.log - self._job.target.auxiliary_log_mass,
+            log_evidence_se=math.hypot(total.error, rounding.error),
+        )
+
+    def _num_to_weigh(self, run: Run) -> int:
+        visits = (
+            self._each_mode.state(run).visits if self._each_mode.has_begun(run) else []
+        )
+        return len(visits) if len(visits) > 1 else int(self._job.settings.log_evidence)
+
+    def _shared(self, rng: np.random.Generator, run: Run) -> Run:
+        modes = self.modes(run)
+        histories = [mode.sampled.history for mode in modes]
+        weights = np.array([mode.weight for mode in modes])
+        run = with_shared_draws(rng, run, histories, weights, self._job.settings)
+        assert run.modes is not None
+        drawn = modes[: run.modes.max() + 1]
+        if len(drawn) == 1:
+            return run
+        return run.report(
+            num_modes=len(drawn),
+            mode_weights=[float(mode.weight) for mode in drawn],
+            mode_weights_se=[float(mode.error) for mode in drawn],
+        )

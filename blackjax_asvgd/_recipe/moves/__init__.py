@@ -1,1 +1,0 @@
-"""The compiled moves of a cloud: ASVGD, HMC and the other samplers."""

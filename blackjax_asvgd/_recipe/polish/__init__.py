@@ -1,0 +1,1 @@
+"""ASVGD takes the Monte Carlo noise out of the walkers' draws."""

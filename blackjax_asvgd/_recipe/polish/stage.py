@@ -1,0 +1,133 @@
+"""ASVGD takes the Monte Carlo noise out of the gathered cloud's marginals."""
+
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.clouds import whiten
+from blackjax_asvgd._recipe.coordinates.base import is_same_form
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
+from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
+from blackjax_asvgd._recipe.polish.refitting import misfit, refit_whitening
+from blackjax_asvgd._recipe.polish.steps import PolishSteps
+from blackjax_asvgd._run import Cloud, Cost, Run, Stage
+
+_MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
+# The residual must fall by a share within so many memories, or else so many steps.
+_MIN_PROGRESS, _PATIENCE, _MIN_PATIENCE = 0.15, 2.4, 4
+_MIN_DRAWS = 24  # of a mode: about two for each of the kernel's features on a line
+_TOUCHING = 1e-3  # the share of a mode that lies in other territories
+# What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
+# stop helping once the residual is this share of that.
+_SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
+_FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
+
+
+class _Candidate(NamedTuple):
+    number: int  # of its step
+    white: Cloud
+    residual: float
+
+
+class Polish(Stage[None]):
+    """On some targets it adds a bias, so it ends on a cloud that shows none.
+
+    A round is one mode. The heaviest comes last, and only its steps are logged.
+    """
+
+    name = "polish"
+
+    def __init__(self, job: Job, weigh: Weigh, steps: PolishSteps) -> None:
+        self._job, self._weigh, self._steps = job, weigh, steps
+
+    def expected_gradients(self, run: Run) -> int:
+        settings = self._job.settings
+        return (settings.num_steps or _USUAL_STEPS) * settings.num_draws
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        modes = self._weigh.modes(run)
+        number = len(modes) - 1 - run.round
+        run = self._polished(rng, run, number, modes[number])
+        return self.go_on(run, None) if number else self.finish(run, None)
+
+    def _polished(
+        self, rng: np.random.Generator, run: Run, number: int, mode: Mode
+    ) -> Run:
+        job, sampled, rough = mode.job, mode.sampled, run.draws_in(number)
+        assert sampled.reference is not None
+        form, count = sampled.walkers.form, len(rough.position)
+        if count < min(_MIN_DRAWS, job.settings.num_draws):
+            return run
+        z = job.coordinates.from_model(rough.position, form)
+        is_as_written = is_same_form(form, job.coordinates.as_written)
+        if not is_as_written and job.log_share(z, form).mean() < -_TOUCHING:
+            return run  # see `Job.share_gradient`
+        gaps, cloud = (
+            sampled.reference.gaps(job.features(rough)),
+            job.local_density(z, form),
+        )
+        whitening, cost = refit_whitening(
+            job, rng, sampled.walkers, sampled.history, cloud
+        )
+        cost = cost.plus(Cost(count, 1))
+
+        density = ExtrapolatedDensity(job, form, whitening, whiten(cloud, whitening))
+        budget = budgets.MODE - mode.cost.gradients - cost.gradients
+        run, candidates = self._descend(run.charge(*cost), number, density, budget)
+        for num_steps, white, _ in candidates:
+            white = density.made_true(white)
+            run, draws = run.charge(*density.take_cost()), density.to_draws(white)
+            harm = sampled.reference.harm(gaps, job.features(draws))
+            if white.is_bounded() and harm < 1:
+                run = run.with_draws_in(number, draws)
+                return run if number else run.report(polish_steps=num_steps)
+        return run
+
+    def _descend(
+        self, run: Run, mode: int, density: ExtrapolatedDensity, budget: int
+    ) -> tuple[Run, list[_Candidate]]:
+        """The steps, and the clouds to choose from, with the best first."""
+        settings, start = self._job.settings, density.known
+        num_draws, limit = len(start.position), run.cost.gradients + budget
+        floor = max(math.sqrt(misfit(start).max()), _MIN_FLOOR)
+        goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(num_draws)
+        count, is_fixed = _MAX_STEPS, settings.num_steps is not None
+        if settings.num_steps is not None:
+            count = max(settings.num_steps - run.num_steps, 0)
+
+        best, fallbacks = _Candidate(0, start, math.inf), []
+        records: list[float] = []
+        last_residual = math.inf
+        steps = self._steps.take(start, density.whitening, density, settings.step_size)
+        for number, step in enumerate(islice(steps, count), 1):
+            run = run.charge(*density.take_cost())
+            if not step.white.is_bounded():
+                break  # at a wall, where Stein's identity does not hold
+            if mode == 0:
+                draws = run.with_draws_in(mode, density.to_draws(step.white)).draws
+                assert draws is not None
+                run = self._job.log_step(run, draws, step.stats)
+            # A cloud that swings through the target shows a small residual only once.
+            residual = math.sqrt(step.residual * last_residual)
+            latest = _Candidate(number, step.white, residual)
+            if is_fixed or latest.residual < best.residual:
+                best = latest
+            if number == _FALLBACK_STEP:
+                fallbacks = [latest]
+            last_residual, records = step.residual, [*records, best.residual]
+            is_spent = run.cost.gradients + 2 * num_draws > limit
+            is_done = best.residual < goal or _has_stalled(records, step.memory)
+            if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
+                break
+        return run, [best, *(c for c in fallbacks if c.number < best.number)]
+
+
+def _has_stalled(records: list[float], memory: float) -> bool:
+    """``records`` are the least residuals so far, after each step."""
+    steps = max(round(_PATIENCE * memory), _MIN_PATIENCE)
+    before = records[-1 - steps] if len(records) > steps else math.inf
+    return records[-1] > (1 - _MIN_PROGRESS) * before

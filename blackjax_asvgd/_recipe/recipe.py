@@ -1,0 +1,102 @@
+"""Choosing a call's method, and building the parts that its stages share."""
+
+from typing import Any
+
+from jax.sharding import Mesh
+
+from blackjax_asvgd._recipe import methods
+from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
+from blackjax_asvgd._recipe.alone.flow import Flow
+from blackjax_asvgd._recipe.alone.minibatch_flow import MinibatchFlow
+from blackjax_asvgd._recipe.alone.mover import Mover
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.coordinates.centring import Centring
+from blackjax_asvgd._recipe.coordinates.chained import chain
+from blackjax_asvgd._recipe.coordinates.learned import Learned
+from blackjax_asvgd._recipe.features import Features
+from blackjax_asvgd._recipe.hmc.trajectory import Density, Trajectories
+from blackjax_asvgd._recipe.hmc.walk import Hmc
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.each_mode import EachMode
+from blackjax_asvgd._recipe.polish.steps import PolishSteps
+from blackjax_asvgd._recipe.search.start import Start
+from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_A_CHECK, ESS_FOR_A_REVIEW
+from blackjax_asvgd._recipe.widths import choose_widths
+from blackjax_asvgd._run import Meter, Method, Run, Settings, Target
+
+METHODS = ("asvgd", *BASELINES)
+EXTERNAL = "external"  # the method of draws that the user made
+
+
+class Recipe:
+    """Building one starts the compiling of all that it will need, in that order.
+
+    ``method`` is what the settings ask for. ``review`` only judges a run's draws.
+    """
+
+    def __init__(self, target: Target, settings: Settings, mesh: Mesh | None) -> None:
+        is_asvgd, meter = settings.method == "asvgd", Meter()
+        uses_minibatches = is_asvgd and target.minibatches is not None
+        is_default = is_asvgd and settings.refresh and not uses_minibatches
+        widths = choose_widths(target.density, settings, mesh, uses_minibatches)
+        coordinates = _coordinates(target, settings)
+        trajectories = Trajectories(
+            target, coordinates, widths.walkers // widths.lanes, mesh, meter
+        )
+        self.density: Density = trajectories.evaluate
+        hmc = Hmc(trajectories, widths.lanes, meter)
+        features = Features(target, settings.num_particles)
+        self._job = job = Job(
+            target,
+            settings,
+            widths,
+            coordinates,
+            self.density,
+            hmc,
+            features,
+            is_exact=is_default,
+            seeks_modes=is_default and target.given_points is None,
+        )
+
+        # With minibatches, gradients on all the data are dear.
+        review = methods.review_stages(job, 0 if uses_minibatches else ESS_FOR_A_REVIEW)
+        mover: PolishSteps | Mover[Any] | None = None
+        if settings.method == EXTERNAL:
+            stages = review
+        elif is_default:
+            mover = PolishSteps(settings.num_draws, len(target.centre))
+            stages = methods.default_stages(job, mover)
+        elif uses_minibatches:
+            mover = MinibatchFlow(target, settings, mesh, meter, self.density)
+            stages = methods.lone_stages(job, mover, 0)
+        else:
+            mover = (Flow if is_asvgd else Baseline)(target, settings, mesh, meter)
+            stages = methods.lone_stages(job, mover, ESS_FOR_A_CHECK)
+        self.method = Method(stages, methods.REVISION, meter)
+        self.review = Method(review, methods.REVISION, meter)
+        parts = filter(None, (trajectories, features, mover))
+        self._compiled = [*coordinates.compiled, *(part.compiled for part in parts)]
+
+    def has_walkers_of(self, run: Run) -> bool:
+        """Whether it has as many as the run, which may be from other devices."""
+        job, clouds = self._job, []
+        if job.is_exact and Start.name in run.states:
+            clouds.append(run.states[Start.name].cloud)
+        if EachMode.name in run.states:
+            clouds += [
+                visit.walkers.cloud for visit in run.states[EachMode.name].visits
+            ]
+        return all(cloud.logdensity.size == job.widths.walkers for cloud in clouds)
+
+    def wait_for_compiler(self) -> None:
+        for compiled in self._compiled:
+            compiled.wait()
+
+
+def _coordinates(target: Target, settings: Settings) -> Coordinates:
+    families: list[Coordinates] = []
+    if settings.reparameterize and target.hierarchy is not None:
+        families.append(Centring(target, target.hierarchy, settings.num_particles))
+    elif settings.reparameterize and Learned.suits(target):
+        families.append(Learned(target))
+    return chain(target, families)

@@ -1,0 +1,1 @@
+"""The walkers of one mode: their warm-up, and then their sampling."""

@@ -1,0 +1,200 @@
+"""The warm walkers go on until their history holds enough independent draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
+from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.hmc.walk import Walk
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.walkers.tuning import retune
+from blackjax_asvgd._recipe.walkers.visit import RunawayError, Sampled, Visit
+from blackjax_asvgd._recipe.walkers.warm_up import gradients_per_move
+from blackjax_asvgd._run import Cost, Draws
+
+# The errors of means are then at most about 0.04 sd before the polish.
+ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
+# Against so many, an error of 0.2 sd shows in any of hundreds of means and sds.
+ESS_FOR_A_REVIEW = 4000
+_TAIL_SHARE = 2 / 3  # of that is enough in the tails
+# In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
+_MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd
+_MIN_MOVES = 32
+# At least the first, since a rejected move repeats its draw. With the second, products
+# of coordinates are about as precise as those of independent draws.
+_MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
+_MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
+_ROUND_GRADIENTS = 400  # in a row
+_MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
+_MIN_GROWTH = 1.03  # less is worth another look only if the verdict needs it
+_MARGIN = 1.1  # on the growth, since the diagnostics are noisy
+_WORTH_RETUNING = 2.0  # a growth
+_STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
+# It is also dropped if the whitening's widest axis grows by this factor. The walkers
+# were then still spreading along it, which no single coordinate need show.
+_STILL_SPREADING = 2.0
+_SPARE_SHARE = 3.0  # a factor, since a mode's share is at first only a guess
+_MIN_SHARE_FOR_A_VERDICT = 0.005
+
+
+class _Goals(NamedTuple):
+    """A mode with a small share of the mass has lower ones, and smaller budgets."""
+
+    ess: float  # in every coordinate, for precision
+    min_ess: float  # in every feature, for the checks
+    needs_a_verdict: bool
+    effort: float  # from 0 to 1
+    num_draws: float  # that the history must supply
+    min_moves: int
+
+
+class Sample:
+    """``ess`` is the effective sample size to reach. The draws may be another's."""
+
+    def __init__(self, ess: float, *, supplies_draws: bool) -> None:
+        self._ess, self.supplies_draws = ess, supplies_draws
+
+    def advance(
+        self, rng: np.random.Generator, job: Job, visit: Visit
+    ) -> tuple[Visit, Draws]:
+        """One round of moves, and the history so far."""
+        goals = self._goals(job, visit.share)
+        state = visit.sampled or _afresh(visit.walkers, goals.min_moves)
+        affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
+        num_moves = min(state.moves_wanted - state.num_moves, affordable)
+        pair = 2 * state.thinning  # so that the history can always be halved
+        walk = job.walk(rng, state.walkers, -(-num_moves // pair) * pair)
+        if not walk.history.is_bounded():
+            raise RunawayError
+        state, visit = _extended(job, goals, state, walk), visit.charge(walk.cost)
+        history = state.history
+        if state.num_moves >= state.moves_wanted:
+            state, cost = _looked_over(job, goals, state, visit.cost)
+            visit = visit.charge(cost)
+        return visit._replace(sampled=state), history
+
+    def expected_gradients(self, job: Job, visit: Visit | None) -> int:
+        """A guess at how many it has yet to spend, for the progress bar."""
+        goals = self._goals(job, visit.share if visit else 1.0)
+        moves = max(goals.min_moves, int(3 * goals.ess // job.widths.walkers))
+        if visit and (state := visit.sampled):
+            moves = max(0 if state.diagnostics else moves, state.moves_wanted)
+            moves -= state.num_moves
+        return moves * gradients_per_move(job, visit)
+
+    def _goals(self, job: Job, share: float) -> _Goals:
+        share, num_walkers = min(_SPARE_SHARE * share + 1e-3, 1), job.widths.walkers
+        needed = min_ess(num_walkers, share)
+        effort = needed / min_ess(num_walkers)
+        num_draws = self.supplies_draws * share * job.settings.num_draws
+        moves = math.ceil(_MOVES_PER_DRAW * num_draws / num_walkers)
+        return _Goals(
+            ess=max(effort * self._ess, needed * 1.25),
+            min_ess=needed,
+            needs_a_verdict=share > _MIN_SHARE_FOR_A_VERDICT,
+            effort=effort,
+            num_draws=num_draws,
+            min_moves=max(_MIN_MOVES, moves),
+        )
+
+
+def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
+    position, logdensity, _ = walkers.cloud.take(np.s_[:, None]).take(np.s_[:, :0])
+    history, has_moved = Draws(position, logdensity), logdensity.astype(bool)
+    return Sampled(walkers, history, has_moved, 1, moves_wanted, Tally(), 0)
+
+
+def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
+    thinning = state.thinning
+    kept = np.s_[:, thinning - 1 :: thinning]
+    new = job.coordinates.to_model(walk.history.take(kept), state.walkers.form)
+    pairs = zip(
+        (*state.history, state.has_moved), (*new, walk.has_moved[kept]), strict=True
+    )
+    arrays = [np.concatenate(pair, axis=1) for pair in pairs]
+    if arrays[0].shape[1] > max(_MAX_KEPT_MOVES, 2 * goals.min_moves):
+        arrays, thinning = [array[:, 1::2] for array in arrays], 2 * thinning
+    position, logdensity, has_moved = arrays
+    return state._replace(
+        walkers=walk.walkers,
+        history=Draws(position, logdensity),
+        has_moved=has_moved,
+        thinning=thinning,
+        tally=state.tally.plus(walk.tally),
+        sequential=state.sequential + walk.cost.sequential,
+    )
+
+
+def _looked_over(
+    job: Job, goals: _Goals, state: Sampled, spent: Cost
+) -> tuple[Sampled, Cost]:
+    """Diagnose the history. Then end it, or plan more moves, perhaps better tuned."""
+    diagnostics = diagnose(np.dstack(state.history), state.has_moved)
+    state = state._replace(diagnostics=diagnostics)
+    if diagnostics.is_split.any():  # no number of moves would join the walkers
+        return _ended(job, state), Cost()
+    growth = _growth_for_precision(job, goals, state, diagnostics, spent)
+    if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
+        # Walkers that never moved would count as one draw each.
+        needed = goals.min_ess / max(diagnostics.ess.min() - job.widths.walkers / 2, 1)
+        if _is_out_of_reach(needed, state, spent):
+            return _ended(job, state), Cost()
+        growth = max(growth, needed)
+    elif growth < _MIN_GROWTH:
+        return _ended(job, state), Cost()
+    moves_wanted = int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
+    state = state._replace(moves_wanted=moves_wanted)
+    # A longer history shows the tails, and so gives a better tuning.
+    if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
+        return _retuned(job, state, diagnostics)
+    return state, Cost()
+
+
+def _ended(job: Job, state: Sampled) -> Sampled:
+    reference = Reference.of(job.features(state.history), job.features.columns)
+    return state._replace(reference=reference)
+
+
+def _retuned(
+    job: Job, state: Sampled, diagnostics: Diagnostics
+) -> tuple[Sampled, Cost]:
+    walkers, cost = retune(job, state.walkers, state.history)
+    old, new = (w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers))
+    is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
+    if is_cold or new > _STILL_SPREADING * old:
+        return _afresh(walkers, state.moves_wanted), cost
+    return state._replace(walkers=walkers), cost
+
+
+def _is_out_of_reach(growth: float, state: Sampled, spent: Cost) -> bool:
+    left = budgets.IN_A_ROW_FOR_A_VERDICT - spent.sequential
+    has_tried = spent.sequential > budgets.IN_A_ROW_BEFORE_GIVING_UP
+    return has_tried and growth > 1 + left / state.sequential
+
+
+def _growth_for_precision(
+    job: Job, goals: _Goals, state: Sampled, diagnostics: Diagnostics, spent: Cost
+) -> float:
+    """How many times longer the history should be, as far as the budget goes.
+
+    The effective sample size is taken to grow in step with the moves.
+    """
+    columns, num_walkers = job.features.columns, job.widths.walkers
+    ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail / _TAIL_SHARE)
+    growth = goals.ess / ess[columns.coordinates].min()
+    if goals.num_draws:
+        _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
+        moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
+        growth = max(
+            growth,
+            sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR,
+            moves / state.num_moves,
+        )
+    left = min(
+        goals.effort * budgets.IN_A_ROW - spent.sequential,
+        (goals.effort * budgets.WALKERS - spent.gradients) / num_walkers,
+    )
+    return min(growth, 1 + left / state.sequential / _MARGIN)

@@ -1,0 +1,139 @@
+"""Fitting the walkers' form, whitening and trajectories to their history."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._checks import noise_bound
+from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
+from blackjax_asvgd._recipe.clouds import rounded, whiten
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
+from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._run import Cloud, Cost, Draws
+
+_MAX_ROWS = 768  # of a long history, whose gradients must be evaluated again
+_MIN_MOVES = 8
+# Up to here a dense whitening has little noise, and costs little to apply.
+_MAX_PLAIN_DIMENSION = 16
+_MIN_STRETCH, _MAX_STRETCH = 1.25, 1e6  # as factors either way; less counts as none
+# A group's scale moves along a curve that no whitening shows. Beyond this width it is
+# held back by the energy, which only a fresh momentum changes, and not by the length.
+_MAX_CURVED_WIDTH = 2.0
+_SLOW = 0.3  # a correlation from one move to the next, which may betray a funnel
+
+
+class Autocorrelations(NamedTuple):
+    """The largest correlations with the past, beyond noise."""
+
+    next_move: float  # of any coordinate; no length would free the log density's
+    half_window: float  # of any feature
+
+    @classmethod
+    def of(cls, history: Draws, num_chains: int) -> "Autocorrelations":
+        centred = _centred_by_chain(np.dstack(history), num_chains)
+        variance = np.einsum("wtf,wtf->f", centred, centred) / history.logdensity.size
+
+        def correlations(lag: int) -> tuple[np.ndarray, float]:
+            early, late = centred[:, :-lag], centred[:, lag:]
+            count = early[..., 0].size
+            noise = (noise_bound(len(variance)) - 1) / math.sqrt(count)
+            covariance = np.einsum("wtf,wtf->f", early, late) / count
+            return covariance / (variance + 1e-300), noise
+
+        near, near_noise = correlations(1)
+        far, far_noise = correlations(centred.shape[1] // 2)
+        # A drift that all walkers share shows as a negative correlation.
+        return cls(near[:-1].max() - near_noise, np.abs(far).max() - far_noise)
+
+
+def retune(
+    job: Job, walkers: Walkers, history: Draws, known: Cloud | None = None
+) -> tuple[Walkers, Cost]:
+    """The walkers at the end of ``history``, which is walkers x moves.
+
+    ``known`` is that history with its gradients, at the walkers' form.
+    """
+    coordinates, num_chains = job.coordinates, job.settings.num_chains
+    num_walkers, num_moves = history.logdensity.shape
+    count = min(max(_MAX_ROWS // num_walkers, _MIN_MOVES), num_moves)
+    sample = history.position[:, np.linspace(0, num_moves - 1, count).astype(int)]
+    correlation = Autocorrelations.of(history, num_chains).next_move
+    cost = Cost()
+
+    def evaluate(form: Form) -> Cloud | None:
+        nonlocal cost
+        cost = Cost(cost.gradients + num_walkers * count, cost.sequential + 1)
+        cloud = job.density(coordinates.from_model(sample, form), form)
+        return cloud if cloud.is_bounded() else None
+
+    def evaluate_if_slow(form: Form) -> Cloud | None:
+        return evaluate(form) if correlation > _SLOW else None
+
+    form = coordinates.choose(walkers.form, history.position, evaluate_if_slow)
+    is_same = is_same_form(form, walkers.form)
+    if known is None or not is_same:
+        known = evaluate(form)
+    if known is None:
+        return walkers, cost
+
+    whitening = _fit_whitening(known, walkers.whitening if is_same else None)
+    whitening = rounded(whitening, job.target.centre.dtype)
+    # An oscillation of width s has the correlation cos(t / s) after a time t, if the
+    # move is accepted. Beyond a quarter period, squares and products mix worse.
+    if_accepted = np.clip(1 - (1 - correlation) / ACCEPTANCE, -1, 0.99)
+    curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
+    straight = _largest_sd(whitening.to_white(known.position), num_chains)
+    duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
+    cloud = known.take(np.s_[:, -1])
+    return Walkers(cloud, form, whitening, duration, walkers.leapfrog_size), cost
+
+
+def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:
+    """Each walker is centred by itself, in case they are apart.
+
+    Directions are found on one half of the walkers, and their stretches measured on
+    the other, which leaves out those that are noise. If ``last`` does better on that
+    half, as it may with more draws behind it, it is kept.
+    """
+    if history.position.shape[-1] <= _MAX_PLAIN_DIMENSION:
+        return estimate_whitening(history.position, history.gradient)
+    training, held_out = history.take(np.s_[::2]), history.take(np.s_[1::2])
+    whitening = estimate_whitening(training.position, training.gradient)
+    scaled = whiten(
+        held_out, whitening._replace(stretch=np.ones_like(whitening.stretch))
+    )
+    x, g = (
+        (array @ whitening.basis).var(axis=1).mean(axis=0) + 1e-300
+        for array in (scaled.position, scaled.gradient)
+    )
+    stretch = np.clip((x / g) ** 0.25, 1 / _MAX_STRETCH, _MAX_STRETCH)
+    is_kept = np.abs(np.log(stretch)) > np.log(_MIN_STRETCH)
+    whitening = whitening._replace(
+        basis=whitening.basis[:, is_kept], stretch=stretch[is_kept]
+    )
+    if last is not None and _fisher_divergence(last, held_out) < _fisher_divergence(
+        whitening, held_out
+    ):
+        return last._replace(shift=whitening.shift)
+    return whitening
+
+
+def _fisher_divergence(whitening: Whitening, history: Cloud) -> float:
+    """The Fisher divergence from a standard normal, up to a constant."""
+    white = whiten(history, whitening)
+    return float(white.position.var(axis=1).sum() + white.gradient.var(axis=1).sum())
+
+
+def _largest_sd(white: np.ndarray, num_chains: int) -> float:
+    """Its direction is found on one half of the walkers, and measured on the other."""
+    centred = _centred_by_chain(white, num_chains)
+    axes = top_directions(np.concatenate(centred[::2]), 2)
+    return float((np.concatenate(centred[1::2]) @ axes).std(axis=0).max())
+
+
+def _centred_by_chain(history: np.ndarray, num_chains: int) -> np.ndarray:
+    by_chain = history.reshape(num_chains, -1, history.shape[-1])
+    return (by_chain - by_chain.mean(axis=1, keepdims=True)).reshape(history.shape)

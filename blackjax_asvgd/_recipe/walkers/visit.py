@@ -1,0 +1,82 @@
+"""A visit: all that the walkers of one mode have done so far."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._checks import Diagnostics, Reference, Tally
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.hmc.walkers import Walkers, walkers_layout
+from blackjax_asvgd._run import Cost, Draws, Layout, Settings
+
+_NO_COST = Cost()
+
+
+class RunawayError(ArithmeticError):
+    """The walkers left every bound, as on an improper posterior."""
+
+
+class Sampled(NamedTuple):
+    """What warm walkers have gathered."""
+
+    walkers: Walkers
+    history: Draws  # (walker, kept move, ...), in the model's coordinates
+    has_moved: np.ndarray  # (walker, kept move): whether the move was accepted
+    thinning: int  # moves for each that is kept
+    moves_wanted: int  # before the next look at the diagnostics
+    tally: Tally
+    sequential: int  # gradients in a row, for this history
+    diagnostics: Diagnostics | None = None  # at the last look
+    reference: Reference | None = None  # at the end
+
+    @property
+    def num_moves(self) -> int:
+        return self.history.position.shape[1] * self.thinning
+
+
+class Visit(NamedTuple):
+    hill: int  # its number
+    share: float  # of the mass: a guess
+    walkers: Walkers  # as far as the warm-up has tuned them
+    cost: Cost = _NO_COST
+    windows: int = 0  # of the warm-up, so far
+    is_warm: bool = False
+    sampled: Sampled | None = None
+
+    @property
+    def is_over(self) -> bool:
+        return self.sampled is not None and self.sampled.reference is not None
+
+    def charge(self, cost: Cost) -> "Visit":
+        return self._replace(cost=self.cost.plus(cost))
+
+
+def visit_layout(coordinates: Coordinates) -> Layout:
+    sampled = Layout(
+        Sampled,
+        *("has_moved", "thinning", "moves_wanted", "sequential"),
+        walkers=walkers_layout(coordinates),
+        history=Layout(Draws, "position", "logdensity"),
+        tally=Layout(Tally, "moves", "divergent", "short", "short_nonfinite"),
+        diagnostics=Layout(
+            Diagnostics, "ess_bulk", "ess_tail", "r_hat", "is_split", "edge_acceptance"
+        ),
+        reference=Layout(Reference, "mean", "sd", "noise", "is_ignored"),
+    )
+    return Layout(
+        Visit,
+        *("hill", "share", "windows", "is_warm"),
+        walkers=walkers_layout(coordinates),
+        cost=Layout(Cost, "gradients", "sequential", "nonfinite"),
+        sampled=sampled,
+    )
+
+
+def gather(history: Draws, settings: Settings) -> Draws:
+    """Each chain's draws, taken evenly from the history of its own walkers."""
+    position, logdensity = history
+    by_chain = position.reshape(settings.num_chains, -1, position.shape[-1])
+    levels = logdensity.reshape(settings.num_chains, -1)
+    return Draws(by_chain.astype(float, copy=False), levels).filled(
+        settings.num_particles
+    )

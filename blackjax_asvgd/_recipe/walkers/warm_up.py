@@ -1,0 +1,80 @@
+"""HMC in ever longer windows. After each, the walkers' coordinates are fitted anew."""
+
+import numpy as np
+
+from blackjax_asvgd._recipe.coordinates.base import is_same_form
+from blackjax_asvgd._recipe.hmc.walk import Walk
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.walkers.tuning import Autocorrelations, retune
+from blackjax_asvgd._recipe.walkers.visit import RunawayError, Visit
+from blackjax_asvgd._run import Draws
+
+_WINDOWS = 6, 10, 16, 28, 48, 80  # moves
+_MIN_WINDOWS = 2  # and one more if the model is re-centred
+_LONG_WINDOW = 500  # gradients in a row, after which no other window begins
+_USUAL_WINDOWS, _USUAL_STEPS = 4, 4  # only for the progress bar
+# The walkers are warm if positions half a window apart are correlated by less.
+_MAX_CORRELATION = 0.3
+# A walker is lost if it hardly moves, or lies this far below the others of its chain.
+_STUCK_ACCEPTANCE = 0.02
+_FAR_BELOW, _FAR_BELOW_IN_SDS = 10.0, 4.0  # nats, and on top sds of the log density
+_MEDIAN_DEVIATION = 0.675  # of a standard normal
+
+
+class WarmUp:
+    def advance(
+        self, rng: np.random.Generator, job: Job, visit: Visit
+    ) -> tuple[Visit, Draws]:
+        """One window, and its history."""
+        walkers, number = visit.walkers, visit.windows
+        walk = job.walk(rng, walkers, _WINDOWS[number], is_strict=number > 1)
+        if not walk.history.is_bounded():
+            raise RunawayError
+        sources = _replacements(rng, walk, job.settings.num_chains)
+        history = walk.history.take(sources)
+        draws = job.coordinates.to_model(history, walkers.form)
+        walkers = walk.walkers._replace(cloud=history.take(np.s_[:, -1]))
+        tuned, cost = retune(job, walkers, draws, history)
+
+        correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
+        is_reshaped = not is_same_form(tuned.form, job.coordinates.as_written)
+        has_mixed = (
+            number + 1 >= _MIN_WINDOWS + is_reshaped
+            and np.array_equal(sources, np.arange(len(sources)))
+            and correlation < _MAX_CORRELATION
+        )
+        was_long = number > _MIN_WINDOWS and walk.cost.sequential > _LONG_WINDOW
+        is_warm = bool(has_mixed or was_long or number + 1 == len(_WINDOWS))
+        visit = visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm)
+        return visit.charge(walk.cost.plus(cost)), draws
+
+    def expected_gradients(self, job: Job, visit: Visit | None) -> int:
+        """A guess at how many it has yet to spend, for the progress bar."""
+        if visit and visit.is_warm:
+            return 0
+        done = visit.windows if visit else 0
+        moves = sum(_WINDOWS[done : max(done + 1, _USUAL_WINDOWS)])
+        return moves * gradients_per_move(job, visit)
+
+
+def gradients_per_move(job: Job, visit: Visit | None) -> int:
+    """Of all the walkers. Before there are any, it is a guess."""
+    steps = (visit.sampled or visit).walkers.steps_per_move() if visit else _USUAL_STEPS
+    return steps * job.widths.walkers
+
+
+def _replacements(rng: np.random.Generator, walk: Walk, num_chains: int) -> np.ndarray:
+    """For each walker itself or, if it is lost, another of its chain."""
+    late = walk.history.logdensity[:, walk.acceptance.shape[1] // 2 :]
+    levels = late.mean(axis=1).reshape(num_chains, -1)
+    upper = np.quantile(levels, 0.75, axis=1, keepdims=True)
+    by_chain = late.reshape(num_chains, -1)
+    deviations = by_chain - np.median(levels, axis=1, keepdims=True)
+    spread = np.median(np.abs(deviations)) / _MEDIAN_DEVIATION
+    is_low = levels < upper - _FAR_BELOW - _FAR_BELOW_IN_SDS * spread
+    is_stuck = walk.acceptance.mean(axis=1).reshape(levels.shape) < _STUCK_ACCEPTANCE
+    sources = np.arange(levels.size).reshape(levels.shape)
+    for chain, is_lost in zip(sources, is_low | is_stuck, strict=True):
+        if not is_lost.all():
+            chain[is_lost] = rng.choice(chain[~is_lost], is_lost.sum())
+    return sources.ravel()
