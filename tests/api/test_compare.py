@@ -109,12 +109,23 @@ def test_uld_has_its_known_bias(options):
     assert variance == pytest.approx(expected[0, 0], rel=0.025)
 
 
-@needs_posteriordb
-@pytest.mark.parametrize("method", BASELINES)
-def test_baselines_find_the_means_of_an_autoregression(method):
+def autoregression_errors(method):
     model, data, reference = posteriors.load("arK", POSTERIORDB)
-    idata, _ = with_warning(sample, 0, model, (data,), method=method)
-    assert posteriors.errors(idata.posterior, reference)[0] < 0.1
+    idata, warning = with_warning(sample, 0, model, (data,), method=method)
+    return *posteriors.errors(idata.posterior, reference)[:2], warning
+
+
+@needs_posteriordb
+@pytest.mark.parametrize("method", ["mala", "nuts", "ula", "uld"])
+def test_mcmc_baselines_find_the_means_of_an_autoregression(method):
+    assert autoregression_errors(method)[0] < 0.1
+
+
+@needs_posteriordb
+def test_the_bias_of_plain_svgd_on_an_autoregression_is_warned_about():
+    mean_error, sd_error, warning = autoregression_errors("svgd")
+    assert mean_error < 0.15 < sd_error
+    assert "drifts by more than 0.1 sd" in warning
 
 
 @pytest.mark.parametrize(
