@@ -19,6 +19,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def hasty_compiling(request):
+    """These tests compile many small programs, and hardly run them."""
+    is_small = request.path.parent.name in ("algorithm", "adaptive", "frontends")
+    jax.config.update("jax_disable_most_optimizations", is_small)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64():

@@ -20,6 +20,7 @@ def code_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name
 )
@@ -33,6 +34,7 @@ def test_the_code_on_each_page_runs_with_its_assertions(page, tmp_path, monkeypa
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_quick_start(tmp_path):
     # In a process of its own, because the order of its imports matters to ArviZ 1.x.
     printed = subprocess.check_output(
@@ -50,6 +52,7 @@ def test_the_quick_start(tmp_path):
     assert plt.imread(tmp_path / "eight_schools.png").std() > 0
 
 
+@pytest.mark.slow
 def test_many_fits_at_once_are_calibrated(tmp_path, capsys):
     calibration.main(tmp_path / "calibration.png")
     # Exact draws leave a gap of over 0.12 in about one such study of 40.

@@ -13,6 +13,8 @@ from test_layout import MODULES, imports
 
 import blackjax_asvgd
 
+pytestmark = pytest.mark.slow
+
 
 def run(script):
     command = [sys.executable, "-c", script]

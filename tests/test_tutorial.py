@@ -5,6 +5,8 @@ import pytest
 from helpers import ROOT, SCRIPT_ENV
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.slow
+
 CHECKS = """
 assert attrs["verdict"] == "ok" and "level" in attrs["reparameterized"]
 ours, judge = (np.quantile(spreads[name], levels) for name in ("sample", "judge"))

@@ -12,6 +12,8 @@ from scipy import special
 
 from blackjax_asvgd import adaptive_asvgd, asvgd, damping
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 POSITION = {"log_rate": jnp.zeros(2), "level": 0.0}
 SHAPES = np.array([0.5, 4.0])

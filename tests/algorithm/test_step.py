@@ -10,7 +10,7 @@ from lemma import reference_run
 from blackjax_asvgd import asvgd, damping, kernels
 from blackjax_asvgd._algorithm import forces
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 A = np.array([[0.5, 0.1], [0.1, 0.3]])
 CLOUD = np.random.default_rng(0).normal(size=(7, 2)) + 0.5

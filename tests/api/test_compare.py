@@ -20,6 +20,8 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from blackjax_asvgd import compare, plots
 
+pytestmark = pytest.mark.slow
+
 BASELINES = ["svgd", "mala", "nuts", "ula", "uld"]
 MEAN, SD = conjugate_regression(X, Y)
 

@@ -26,6 +26,8 @@ from numpyro.infer.util import potential_energy
 from blackjax_asvgd import adaptive_asvgd, from_model
 from blackjax_asvgd._result import groups_of
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 LABELS = {"dims": {"beta": ["term"]}, "coords": {"term": ["intercept", "slope"]}}
 

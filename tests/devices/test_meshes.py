@@ -7,6 +7,8 @@ import sys
 import pytest
 from helpers import ROOT, SCRIPT_ENV
 
+pytestmark = pytest.mark.slow
+
 
 def gaps(*argument_lists):
     command = [sys.executable, ROOT / "tests" / "devices" / "sharded.py"]

@@ -15,7 +15,10 @@ from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._result import containers
 from blackjax_asvgd._result.groups import Groups, checked_labels
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor"),
+]
 KEY = jax.random.key(0)
 QUICK = {"xla_backend_optimization_level": 0}
 

@@ -18,6 +18,8 @@ from scipy import special, stats
 
 from blackjax_asvgd._frontends import room
 
+pytestmark = pytest.mark.slow
+
 SUPPORTS = {
     "half_normal": lambda: dist.HalfNormal(2.0),
     "beta": lambda: dist.Beta(2.0, 5.0),

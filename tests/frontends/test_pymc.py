@@ -15,6 +15,8 @@ from scipy import special, stats
 
 from blackjax_asvgd import adaptive_asvgd, add_posterior_predictive, compare, from_model
 
+pytestmark = pytest.mark.slow
+
 REASON = "needs the extra `pymc`, and Python 3.12"
 pm = pytest.importorskip("pymc", reason=REASON)
 bmb = pytest.importorskip("bambi", reason=REASON)

@@ -10,6 +10,8 @@ from small_pymc_models import MODELS  # noqa: E402
 
 from blackjax_asvgd._frontends import open_model  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 CENTRED = {
     "counts": {"rate"},
     "correlated_groups": {"effects"},

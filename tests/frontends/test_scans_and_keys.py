@@ -14,7 +14,10 @@ from scipy import special, stats
 from blackjax_asvgd import add_posterior_predictive, from_model
 from blackjax_asvgd._frontends import open_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor"),
+]
 ROWS = np.random.default_rng(0).normal(size=(2, 400))
 SERIES = np.array([0.0, 10.0, 20.0])
 

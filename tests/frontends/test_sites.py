@@ -22,7 +22,10 @@ from blackjax_asvgd._result import containers
 from blackjax_asvgd._result.groups import Groups
 from blackjax_asvgd._result.labels import Labels
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning:funsor"),
+]
 OLD_ARVIZ = az.__version__.startswith("0.")
 
 

@@ -19,6 +19,8 @@ from helpers import (
 from jax.scipy.stats import norm
 from models import EFFECTS, ERRORS, schools, schools_tau
 
+pytestmark = pytest.mark.slow
+
 
 def check_posterior(name, limit=0.1):
     model, data, reference = load_posterior(name)

@@ -25,6 +25,8 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._recipe.modes import weigh
 from blackjax_asvgd._recipe.modes.bridge import bridge
 
+pytestmark = pytest.mark.slow
+
 
 def assert_evidence(idata, exact, tolerance=0.05):
     attributes = idata.posterior.attrs

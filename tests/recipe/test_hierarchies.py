@@ -18,6 +18,8 @@ from known_answers import CASES
 from models import EFFECTS, ERRORS, schools, schools_tau
 from scipy import stats
 
+pytestmark = pytest.mark.slow
+
 CENTRED = EFFECTS, ERRORS, True
 
 

@@ -31,6 +31,8 @@ from blackjax_asvgd._recipe.search import exploration
 from blackjax_asvgd._recipe.territories import Territories
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 
+pytestmark = pytest.mark.slow
+
 
 @functools.cache
 def fit(name):
