@@ -29,7 +29,6 @@ _MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
 _MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
 _ROUND_GRADIENTS = 400  # in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
-_MIN_GROWTH = 1.03  # less is worth another look only if the verdict needs it
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
 _STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
@@ -143,7 +142,7 @@ def _looked_over(
         if _is_out_of_reach(needed, state, spent):
             return _ended(job, state), Cost()
         growth = max(growth, needed)
-    elif growth < _MIN_GROWTH:
+    elif growth <= 1:
         return _ended(job, state), Cost()
     moves_wanted = int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
     state = state._replace(moves_wanted=moves_wanted)
