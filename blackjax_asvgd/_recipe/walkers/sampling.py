@@ -19,7 +19,6 @@ from blackjax_asvgd._run import Cost, Draws
 ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
 # Against so many, an error of 0.2 sd shows in any of hundreds of means and sds.
 ESS_FOR_A_REVIEW = 4000
-_TAIL_SHARE = 2 / 3  # of that is enough in the tails
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
 _MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd
 _MIN_MOVES = 32
@@ -182,8 +181,7 @@ def _growth_for_precision(
     The effective sample size is taken to grow in step with the moves.
     """
     columns, num_walkers = job.features.columns, job.widths.walkers
-    ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail / _TAIL_SHARE)
-    growth = goals.ess / ess[columns.coordinates].min()
+    growth = goals.ess / diagnostics.ess_bulk[columns.coordinates].min()
     if goals.num_draws:
         _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
         moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
