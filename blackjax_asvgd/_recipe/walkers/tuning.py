@@ -16,8 +16,6 @@ from blackjax_asvgd._run import Cloud, Cost, Draws
 
 _MAX_ROWS = 768  # of a long history, whose gradients must be evaluated again
 _MIN_MOVES = 8
-# Up to here a dense whitening has little noise, and costs little to apply.
-_MAX_PLAIN_DIMENSION = 16
 _MIN_STRETCH, _MAX_STRETCH = 1.25, 1e6  # as factors either way; less counts as none
 # A group's scale moves along a curve that no whitening shows. Beyond this width it is
 # held back by the energy, which only a fresh momentum changes, and not by the length.
@@ -98,8 +96,6 @@ def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:
     the other, which leaves out those that are noise. If ``last`` does better on that
     half, as it may with more draws behind it, it is kept.
     """
-    if history.position.shape[-1] <= _MAX_PLAIN_DIMENSION:
-        return estimate_whitening(history.position, history.gradient)
     training, held_out = history.take(np.s_[::2]), history.take(np.s_[1::2])
     whitening = estimate_whitening(training.position, training.gradient)
     scaled = whiten(
