@@ -16,7 +16,6 @@ from blackjax_asvgd._run import Cloud, Draws, Hierarchy, Layout, Placed, Target
 
 _CHOICES = np.linspace(1, 0, 11)  # the first is the model as it is written
 _MAX_ROWS = 512  # to choose by
-_MIN_GAIN = 0.02  # in nats; where there is less, a site stays as it is written
 
 
 class Centredness(NamedTuple):
@@ -80,7 +79,7 @@ class Centring(Coordinates):
 
 def _choose_for_site(placed: Placed) -> np.ndarray:
     """Each element's best, drawn to the site's best as far as it is only noise."""
-    half, size = len(placed.position) // 2, placed.position.shape[1]
+    half = len(placed.position) // 2
     # The loss is log sd(z) - mean(log dz/dx), on all the draws and on each half.
     z = np.stack([_centre(placed, c) for c in _CHOICES])
     slopes = (_CHOICES[:, None] - 1) * placed.log_scale[:, None]
@@ -90,8 +89,6 @@ def _choose_for_site(placed: Placed) -> np.ndarray:
         )
         for rows in (np.s_[:], np.s_[:half], np.s_[half:])
     )
-    if not whole.min(axis=0).sum() < whole[0].sum() - _MIN_GAIN:
-        return np.ones(size)
     own, shared = _CHOICES[whole.argmin(axis=0)], _CHOICES[whole.sum(axis=1).argmin()]
     disagreement = _CHOICES[first.argmin(axis=0)] - _CHOICES[second.argmin(axis=0)]
     noise = np.mean(disagreement**2) / 2
