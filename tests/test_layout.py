@@ -13,7 +13,6 @@ LAYERS = [
         "_basics",
         "_algorithm",
         "_fitting",
-        "_structure",
         "_adaptive",
         "_devices",
         "_run",

@@ -59,17 +59,15 @@ def is_same_form(first: Form, second: Form) -> bool:
 
 
 def transformed_density(target: Target, coordinates: Coordinates) -> Program:
-    """From the terms' weights, z and the form, to the log density and its gradient."""
-    program = target.density.general
+    """From (z, form) to the log density of z and its gradient."""
     if type(coordinates) is Coordinates:
-        return program.ignoring_its_last_argument()
+        return target.density.ignoring_more_arguments()
 
-    def value_and_grad(weights: Array, z: Array, form: Form) -> tuple[Array, Array]:
+    def value_and_grad(z: Array, form: Form) -> tuple[Array, Array]:
         (position, log_jacobian), pull_back = jax.vjp(
             lambda z: coordinates.transform(z, form), z
         )
-        value, gradient = program.call(program.data, weights, position)
+        value, gradient = target.density.call(target.density.data, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    example = *target.density.bound, target.centre, coordinates.as_written
-    return Program(value_and_grad, *example)
+    return Program(value_and_grad, target.centre, coordinates.as_written)
