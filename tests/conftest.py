@@ -22,10 +22,22 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="module")
 def hasty_compiling(request):
     """These tests compile many small programs, and hardly run them."""
-    is_small = request.path.parent.name in ("algorithm", "adaptive", "frontends")
+    is_small = request.path.parent.name in (
+        "algorithm",
+        "structure",
+        "adaptive",
+        "frontends",
+    )
     jax.config.update("jax_disable_most_optimizations", is_small)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def without_structure(monkeypatch):
+    """As for a model whose scales are not recognised."""
+    name = "blackjax_asvgd._recipe.search.structure.fit_conditional"
+    monkeypatch.setattr(name, lambda *_: None)
 
 
 @pytest.fixture

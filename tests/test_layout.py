@@ -13,6 +13,7 @@ LAYERS = [
         "_basics",
         "_algorithm",
         "_fitting",
+        "_structure",
         "_adaptive",
         "_devices",
         "_run",

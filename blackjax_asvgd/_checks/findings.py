@@ -23,15 +23,9 @@ _MIN_EDGE_ACCEPTANCE = 0.5
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 
-# With few groups and much data, the non-centred form is itself a thin curved ridge.
-CENTRE = (
-    "If the model has non-centred groups, write them centred (in Bambi, "
-    "`noncentered=False`, if the groups' priors have a mean of 0), so that `sample` "
-    "can choose their form."
-)
 _REPARAMETERISE = (
     "Reparameterise: straighten a curved ridge, or open a funnel by dividing out its "
-    f"scale. {CENTRE}"
+    "scale."
 )
 
 
@@ -85,7 +79,7 @@ def check_mixing(
             f"size is {ess:.0f}, and R-hat {r_hat:.2f}. The "
             "posterior may be improper, heavy-tailed or multimodal, or have a funnel "
             "or a thin curved ridge. Check that the priors are proper, reparameterise, "
-            f"or compare with a long run of NUTS. {CENTRE}"
+            "or compare with a long run of NUTS."
         )
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
-from blackjax_asvgd._checks.findings import CENTRE
 from blackjax_asvgd._checks.reference import Reference
 from blackjax_asvgd._run import Draws
 
@@ -66,7 +65,7 @@ def check_borders(flows: np.ndarray) -> Iterator[str]:
     if imbalance > _MAX_IMBALANCE or overlap > _MAX_OVERLAP:
         yield (
             "The modes could not be told apart cleanly, so their weights may be wrong. "
-            f"Compare with tempered SMC, or {_IDENTIFY}. {CENTRE}"
+            f"Compare with tempered SMC, or {_IDENTIFY}."
         )
 
 

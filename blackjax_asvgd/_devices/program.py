@@ -35,7 +35,9 @@ class Program:
             # A new function, since JAX would reuse an earlier trace of an old one.
             trace = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)
             closed, self.shapes = trace(*args)
-        self.data, self._jaxpr = list(closed.consts), closed.jaxpr
+        self.data, self.jaxpr = list(closed.consts), closed.jaxpr
+        self.general = self  # see `partial`
+        self.bound: tuple[Any, ...] = ()
         self.footprint = _footprint(closed.jaxpr)
         # Reverse-mode differentiation cannot go back through a loop of unknown length.
         self.is_reversible = all(
@@ -52,20 +54,28 @@ class Program:
         part.call = lambda data, *args: pick(self.call(data, *args))
         return part
 
+    def partial(self, first: np.ndarray) -> "Program":
+        """With its first argument ``bound``. This one is then its ``general``."""
+        part = copy.copy(self)
+        part.bound = (first,)
+        part.call = lambda data, *args: self.call(data, first, *args)
+        return part
+
     def promoted(self, *args: Any) -> "Program":
         """The same computation in float64. Call it under ``jax.enable_x64``."""
         structure = jax.tree.structure(self.shapes)
 
         def run(*args: Any) -> Any:
-            outputs = in_float64(self._jaxpr, self.data, *jax.tree.leaves(args))
+            inputs = jax.tree.leaves((self.bound, args))
+            outputs = in_float64(self.jaxpr, self.data, *inputs)
             return jax.tree.unflatten(structure, outputs)
 
         return Program(run, *args)
 
-    def ignoring_more_arguments(self) -> "Program":
-        """The program of one argument, which may be passed others."""
+    def ignoring_its_last_argument(self) -> "Program":
+        """The program, to be passed one argument more."""
         lenient = copy.copy(self)
-        lenient.call = lambda data, first, *_: self.call(data, first)
+        lenient.call = lambda data, *args: self.call(data, *args[:-1])
         return lenient
 
     def block_size(self, mesh: Mesh | None = None) -> int:

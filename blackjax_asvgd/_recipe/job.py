@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks import diverged
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form, is_same_form
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
+from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.features import Features
+from blackjax_asvgd._recipe.hmc.on_the_host import Moves
 from blackjax_asvgd._recipe.hmc.trajectory import Density
-from blackjax_asvgd._recipe.hmc.walk import Hmc, Walk
+from blackjax_asvgd._recipe.hmc.walk import Walk, walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.territories import Territory
 from blackjax_asvgd._recipe.widths import Widths
 from blackjax_asvgd._run import Cloud, Cost, Draws, Run, Settings, Target
+from blackjax_asvgd._structure import Conditional
 
 
 class CountedDensity:
-    """The model's density as an ``Evaluate``, which counts what it costs."""
+    """A density as an ``Evaluate``, which counts what it costs."""
 
     def __init__(self, density: Density) -> None:
         self._density, self.cost = density, Cost()
@@ -33,16 +36,35 @@ class Job(NamedTuple):
     target: Target
     settings: Settings
     widths: Widths
-    coordinates: Coordinates
-    density: Density
-    hmc: Hmc
+    coordinates: Conditioned
+    moves: Moves
+    centre: np.ndarray  # at home, where the search starts
     features: Features
     is_exact: bool  # whether the method's own moves are corrected by Metropolis
     seeks_modes: bool  # or else it samples one, and warns of any others
     territory: Territory | None = None  # of the mode at hand, if there are several
 
+    def following(self, conditional: Conditional, centre: np.ndarray) -> "Job":
+        """The job whose home is those coordinates."""
+        coordinates = self.coordinates.following(conditional)
+        moves = Moves(self.moves.trajectories, coordinates)
+        return self._replace(coordinates=coordinates, moves=moves, centre=centre)
+
+    @property
+    def density(self) -> Density:
+        return self.moves.evaluate
+
+    @property
+    def home(self) -> Form:
+        """The form in which the search works, and so that of hills and territories.
+
+        It is the conditional one if there is any, or else the model as it is written.
+        """
+        return self.coordinates.home
+
     def counted_density(self) -> CountedDensity:
-        return CountedDensity(self.density)
+        """At home."""
+        return CountedDensity(partial(self.density, form=self.home))
 
     def walk(
         self,
@@ -54,18 +76,31 @@ class Job(NamedTuple):
     ) -> Walk:
         """Within the territory."""
         log_share = self.territory and partial(self.log_share, form=walkers.form)
-        return self.hmc.walk(rng, walkers, num_moves, log_share, is_strict=is_strict)
+        integrator = self.moves.integrator(walkers.form, walkers.whitening)
+        lanes = self.widths.lanes
+        return walk(rng, integrator, walkers, num_moves, lanes, log_share, is_strict)
 
-    def to_model(self, z: np.ndarray, form: Form) -> np.ndarray:
-        if is_same_form(form, self.coordinates.as_written):
+    def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
+        coordinates = self.coordinates
+        if is_same_form(form, new):
             return z
-        return self.coordinates.to_model(Draws(z, z[..., 0]), form).position
+        if not is_same_form(form, coordinates.as_written):
+            z = coordinates.to_model(Draws(z, z[..., 0]), form).position
+        is_there = is_same_form(new, coordinates.as_written)
+        return z if is_there else coordinates.from_model(z, new)
+
+    def to_home(self, position: np.ndarray) -> np.ndarray:
+        return self.convert(position, self.coordinates.as_written, self.home)
+
+    def to_model(self, z: np.ndarray) -> np.ndarray:
+        """From home."""
+        return self.convert(z, self.home, self.coordinates.as_written)
 
     def log_share(self, z: np.ndarray, form: Form) -> np.ndarray:
         """What the territory adds to the log density."""
         if self.territory is None:
             return np.zeros(z.shape[:-1])
-        return self.territory.log_share(self.to_model(z, form))
+        return self.territory.log_share(self.convert(z, form, self.home))
 
     def local_density(self, z: np.ndarray, form: Form) -> Cloud:
         """The model's log density, with the gradient of the mode at hand."""
@@ -75,8 +110,8 @@ class Job(NamedTuple):
         return cloud._replace(gradient=cloud.gradient + self.share_gradient(z, form))
 
     def share_gradient(self, z: np.ndarray, form: Form) -> Any:
-        """What it adds to the gradient. That is known only for the model as written."""
-        if self.territory and is_same_form(form, self.coordinates.as_written):
+        """What it adds to the gradient. That is known only at home."""
+        if self.territory and is_same_form(form, self.home):
             return self.territory.gradient(z)
         return 0.0
 

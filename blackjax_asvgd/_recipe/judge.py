@@ -74,7 +74,7 @@ class Judge(Stage[None]):
         missing = sum(shares[n] for n in left_out)
         assert run.draws is not None
         if len(modes) == 1 and missing > _NEGLIGIBLE:
-            point = found.hills[left_out[0]].gaussian.shift
+            point = job.to_model(found.hills[left_out[0]].gaussian.shift)
             yield from check_optima(
                 job.features.columns, run.draws, point, job.seeks_modes
             )
@@ -127,7 +127,7 @@ def _flows(modes: Sequence[Mode]) -> np.ndarray:
     order, flows = [territory.mode for territory in territories], []
     for mode in modes:
         rows = np.concatenate(mode.sampled.history.position)
-        rows = rows[:: -(-len(rows) // _MAX_BORDER_DRAWS)]
+        rows = mode.job.to_home(rows[:: -(-len(rows) // _MAX_BORDER_DRAWS)])
         shares = np.exp(territories[0].among.log_shares(rows)).mean(axis=0)
         flows.append(mode.weight * shares[order])
     return np.stack(flows)

@@ -12,17 +12,20 @@ from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.polish.steps import PolishSteps
 from blackjax_asvgd._recipe.search.start import Start
+from blackjax_asvgd._recipe.search.structure import FindStructure
 from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_DRAWS, Sample
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
-from blackjax_asvgd._run import Stage
+from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
 REVISION = 3
 _Stages = list[Stage[Any]]
 
 
-def default_stages(job: Job, steps: PolishSteps) -> _Stages:
+def default_stages(job: Job, steps: PolishSteps, run: Run) -> _Stages:
     """HMC walkers find the posterior, and ASVGD polishes their draws."""
+    structure = FindStructure(job)
+    job = structure.job(run)
     start = Start(job, is_narrow=True)
     each_mode = EachMode(
         job,
@@ -33,17 +36,17 @@ def default_stages(job: Job, steps: PolishSteps) -> _Stages:
     weigh = Weigh(job, each_mode)
     polish = Polish(job, weigh, steps)
     judge = Judge(job, each_mode, weigh)
-    return [start, each_mode, weigh, polish, judge]
+    return [structure, start, each_mode, weigh, polish, judge]
 
 
-def lone_stages(job: Job, mover: Mover[Any], ess: float) -> _Stages:
+def lone_stages(job: Job, mover: Mover[Any], ess: float, _: Run) -> _Stages:
     """One method moves the whole cloud, and the walkers only check it."""
     start = Start(job, is_narrow=False)
     transport: Transport[Any] = Transport(job, start, mover)
     return [start, transport, *_checks(job, start, transport, ess)]
 
 
-def review_stages(job: Job, ess: float) -> _Stages:
+def review_stages(job: Job, ess: float, _: Run) -> _Stages:
     """The draws of a run are only checked."""
     job = job._replace(seeks_modes=False)
     start = Start(job, is_narrow=True, keeps_draws=True)

@@ -1,5 +1,6 @@
 """Choosing a call's method, and building the parts that its stages share."""
 
+from functools import partial
 from typing import Any
 
 from jax.sharding import Mesh
@@ -12,10 +13,11 @@ from blackjax_asvgd._recipe.alone.mover import Mover
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._recipe.coordinates.centring import Centring
 from blackjax_asvgd._recipe.coordinates.chained import chain
+from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
+from blackjax_asvgd._recipe.hmc.on_the_host import Moves
 from blackjax_asvgd._recipe.hmc.trajectory import Density, Trajectories
-from blackjax_asvgd._recipe.hmc.walk import Hmc
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.polish.steps import PolishSteps
@@ -44,34 +46,35 @@ class Recipe:
             target, coordinates, widths.walkers // widths.lanes, mesh, meter
         )
         self.density: Density = trajectories.evaluate
-        hmc = Hmc(trajectories, widths.lanes, meter)
+        conditioned = Conditioned(target, coordinates, None)
         features = Features(target, settings.num_particles)
         self._job = job = Job(
             target,
             settings,
             widths,
-            coordinates,
-            self.density,
-            hmc,
+            conditioned,
+            Moves(trajectories, conditioned),
+            target.centre,
             features,
             is_exact=is_default,
             seeks_modes=is_default and target.given_points is None,
         )
 
         # With minibatches, gradients on all the data are dear.
-        review = methods.review_stages(job, 0 if uses_minibatches else ESS_FOR_A_REVIEW)
+        ess = 0 if uses_minibatches else ESS_FOR_A_REVIEW
+        review = partial(methods.review_stages, job, ess)
         mover: PolishSteps | Mover[Any] | None = None
         if settings.method == EXTERNAL:
             stages = review
         elif is_default:
             mover = PolishSteps(settings.num_draws, len(target.centre))
-            stages = methods.default_stages(job, mover)
+            stages = partial(methods.default_stages, job, mover)
         elif uses_minibatches:
             mover = MinibatchFlow(target, settings, mesh, meter, self.density)
-            stages = methods.lone_stages(job, mover, 0)
+            stages = partial(methods.lone_stages, job, mover, 0)
         else:
             mover = (Flow if is_asvgd else Baseline)(target, settings, mesh, meter)
-            stages = methods.lone_stages(job, mover, ESS_FOR_A_CHECK)
+            stages = partial(methods.lone_stages, job, mover, ESS_FOR_A_CHECK)
         self.method = Method(stages, methods.REVISION, meter)
         self.review = Method(review, methods.REVISION, meter)
         parts = filter(None, (trajectories, features, mover))

@@ -2,7 +2,7 @@
 
 from blackjax_asvgd._run.checkpoint import Checkpoint
 from blackjax_asvgd._run.hierarchy import Hierarchy, Placed, uncentre
-from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout
+from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout, MatrixLayout
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.settings import Settings
@@ -19,6 +19,7 @@ __all__ = [
     "Hierarchy",
     "Layout",
     "ListLayout",
+    "MatrixLayout",
     "Meter",
     "Method",
     "Minibatches",

@@ -73,7 +73,7 @@ class Checkpoint:
             return None
         states = {
             stage.name: state
-            for stage in method.stages
+            for stage in method.stages(Run())
             if stage.layout is not None
             and (state := stage.layout.read(stage.name, saved.states)) is not None
         }
@@ -115,7 +115,7 @@ class Checkpoint:
         origin = Origin(identity, self._defaults, self._witness, self._start())
         place = {"recipe": _signature(method), "stage": run.stage, "round": run.round}
         states: dict[str, np.ndarray] = {}
-        for stage in method.stages if run.verdict is None else ():
+        for stage in method.stages(Run()) if run.verdict is None else ():
             if stage.layout is not None:
                 states |= stage.layout.write(stage.name, run.states.get(stage.name))
         self._replace_file(write(origin, run, place, states))
@@ -206,6 +206,6 @@ class Checkpoint:
 
 def _signature(method: Method) -> list[Any]:
     signature: list[Any] = [method.revision]
-    for stage in method.stages:
+    for stage in method.stages(Run()):
         signature += stage.layout.names(stage.name) if stage.layout else [stage.name]
     return signature

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from blackjax_asvgd._run.state import Cloud
 
@@ -67,6 +68,22 @@ class ListLayout(Layout):
     def read(self, prefix: str, entries: Mapping[str, np.ndarray]) -> Any:
         indices = range(entries[f"{prefix}/length"])
         return [self._item.read(f"{prefix}/{index}", entries) for index in indices]
+
+
+class MatrixLayout(Layout):
+    """A dense matrix, or a sparse one by its rows."""
+
+    def __init__(self) -> None:
+        super().__init__(dict, "data", "indices", "indptr", "shape")
+
+    def write(self, prefix: str, record: Any) -> dict[str, np.ndarray]:
+        if sparse.issparse(record):
+            return super().write(prefix, record.tocsr())
+        return {f"{prefix}/data": record}
+
+    def read(self, prefix: str, entries: Mapping[str, np.ndarray]) -> Any:
+        data, *indices, shape = super().read(prefix, entries).values()
+        return data if shape is None else sparse.csr_array((data, *indices), shape)
 
 
 CLOUD = Layout(Cloud, "position", "logdensity", "gradient")

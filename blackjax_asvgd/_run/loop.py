@@ -25,7 +25,7 @@ def run_to_end(
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():
         try:
             while run.verdict is None:
-                stage, *later = method.stages[run.stage :]
+                stage, *later = method.stages(run)[run.stage :]
                 expected = sum(s.expected_gradients(run) for s in (stage, *later))
                 bar.show(stage.label(run), run.cost.gradients, expected, run.num_steps)
                 # A round's randomness is its own, so resuming changes nothing.

@@ -1,7 +1,7 @@
 """A method is a sequence of stages, and a stage is a sequence of rounds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -50,7 +50,9 @@ class Stage(ABC, Generic[State]):
 
 
 class Method(NamedTuple):
-    stages: Sequence[Stage[Any]]  # the last one gives the verdict
+    # The last one gives the verdict. They may be built on what the run has found, but
+    # are always of the same kinds.
+    stages: Callable[[Run], Sequence[Stage[Any]]]
     # States go on only under the revision of the recipe that wrote them.
     revision: int
     meter: Meter

@@ -194,12 +194,16 @@ def load(name, posteriordb):
             f"posteriordb has no draws for {name}. Make its reference first, with "
             f"`python references.py {posteriordb} --posteriors {name}`."
         )
-    stored = json.loads(_reference_file(name, posteriordb).read_bytes())
+    stored = stored_reference(name, posteriordb)
     return model, data, by_element(stored["sites"]) if "sites" in stored else stored
 
 
 def has_reference(name, posteriordb):
     return name in WITH_DRAWS or _reference_file(name, posteriordb).is_file()
+
+
+def stored_reference(name, posteriordb):
+    return json.loads(_reference_file(name, posteriordb).read_bytes())
 
 
 def cached_reference(name):
@@ -211,7 +215,8 @@ def cached_reference(name):
 def _reference_file(name, posteriordb):
     """One of your own, beside the clone, goes before the cache."""
     beside = Path(posteriordb).resolve().parent
-    own = beside / "references" / f"{name}.json", beside / f"{name}_reference.json"
+    files = f"references/{name}", f"references/field_{name}", f"{name}_reference"
+    own = (beside / f"{file}.json" for file in files)
     return next(filter(Path.is_file, own), cached_reference(name))
 
 

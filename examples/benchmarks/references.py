@@ -9,12 +9,14 @@ import json
 import jax
 import numpy as np
 import posteriors
+from large_posteriors import LARGE
 from numpyro import diagnostics, handlers
 from numpyro.infer import MCMC, NUTS
 from numpyro.infer.reparam import LocScaleReparam
 from tables import print_table
 
 NUM_CHAINS, NUM_DRAWS, ACCEPTANCE = 4, 5000, 0.95
+MAX_SIZE = 40  # of a site that is kept, for the large posteriors
 # The sites that NUTS samples better when they are not centred.
 NOT_CENTRED = {
     "seeds": ["b"],
@@ -24,7 +26,10 @@ NOT_CENTRED = {
 
 
 def make(name, folder, num_draws):
-    model, data = posteriors.load_model(name, folder)
+    if name in LARGE:
+        model, data = LARGE[name][0], LARGE[name][1](folder)
+    else:
+        model, data = posteriors.load_model(name, folder)
     config = {site: LocScaleReparam(0) for site in NOT_CENTRED.get(name, [])}
     nuts = NUTS(handlers.reparam(model, config), target_accept_prob=ACCEPTANCE)
     sizes = {"num_warmup": 1000, "num_samples": num_draws, "num_chains": NUM_CHAINS}
@@ -32,16 +37,22 @@ def make(name, folder, num_draws):
     mcmc.run(jax.random.key(0), data)
     draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
     draws = {site: x for site, x in draws.items() if not site.endswith("_decentered")}
+    if name in LARGE:  # the noise of the worst of thousands of effects would count
+        draws = {site: x for site, x in draws.items() if x[0, 0].size <= MAX_SIZE}
     chains = np.concatenate([np.atleast_3d(x) for x in draws.values()], axis=2)
     return {
         "source": f"NumPyro's NUTS, {NUM_CHAINS} chains of {num_draws} draws",
         "divergences": int(mcmc.get_extra_fields()["diverging"].sum()),
         **standard_errors(chains),
-        "sites": {
-            site: {k: v.tolist() for k, v in posteriors.summarise(x, (0, 1)).items()}
-            for site, x in draws.items()
-        },
+        "sites": {site: summarise(x, name in LARGE) for site, x in draws.items()},
     }
+
+
+def summarise(draws, has_median):
+    summary = posteriors.summarise(draws, (0, 1))
+    if has_median:
+        summary["q50"] = np.median(draws, (0, 1))
+    return {key: value.tolist() for key, value in summary.items()}
 
 
 def standard_errors(chains):
@@ -51,6 +62,7 @@ def standard_errors(chains):
     return {
         "mean error": float(np.max(of_means**-0.5)),
         "sd error": float(np.max((z**2).std(axis=(0, 1)) / 2 / of_squares**0.5)),
+        "least_ess": float(of_means.min()),
         "r_hat": float(diagnostics.split_gelman_rubin(chains).max()),
     }
 
@@ -59,7 +71,9 @@ def main():
     names = [name for name in posteriors.OTHERS if name not in posteriors.WITH_DRAWS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb", help="the top folder of a clone")
-    parser.add_argument("--posteriors", nargs="+", choices=names, default=names)
+    parser.add_argument(
+        "--posteriors", nargs="+", choices=[*names, *LARGE], default=names
+    )
     parser.add_argument("--draws", type=int, default=NUM_DRAWS, help="in each chain")
     parser.add_argument(
         "--again", action="store_true", help="replace those in the cache"

@@ -21,7 +21,9 @@ def two_funnels():
     numpyro.factor("funnel", dist.Normal(0, jnp.exp(v)).log_prob(x).sum())
 
 
-def test_a_learned_map_on_top_of_the_centring_opens_both_funnels(monkeypatch, tmp_path):
+def test_a_learned_map_on_top_of_the_centring_opens_both_funnels(
+    monkeypatch, tmp_path, without_structure
+):
     def both(target, settings):
         centring = Centring(target, target.hierarchy, settings.num_particles)
         return chain(target, [centring, Learned(target)])

@@ -7,16 +7,22 @@ import pytest
 from helpers import (
     assert_moments,
     draws,
+    interrupt_at,
     load_posterior,
     needs_posteriordb,
     sample,
     sample_logdensity,
     with_warning,
 )
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from known_answers import CASES
 from models import EFFECTS, ERRORS, schools, schools_tau
 from scipy import stats
+
+from blackjax_asvgd._recipe.search import structure
+from blackjax_asvgd._recipe.walkers.sampling import Sample
+from blackjax_asvgd._structure import fit_conditional
 
 pytestmark = pytest.mark.slow
 
@@ -64,7 +70,7 @@ def test_the_result_is_in_the_users_terms(centred):
 
 def test_the_attributes_say_what_was_changed_and_how_it_mixed(centred):
     attrs = centred.posterior.attrs
-    assert attrs["reparameterized"].startswith("theta: centredness 0.")
+    assert attrs["reparameterized"] == "mu, theta: standardised given tau"
     assert min(attrs["ess_bulk"], attrs["ess_tail"]) >= 400
     assert 0.99 < attrs["r_hat"] < 1.05
     assert 0 <= attrs["divergent_share"] < 0.02
@@ -80,7 +86,7 @@ def test_without_reparameterising_the_funnel_is_right_or_warns():
         assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 
-def test_each_element_gets_its_own_centring():
+def test_without_a_map_each_element_gets_its_own_centring(without_structure):
     model, _ = CASES["groups_with_uneven_data"](np.random.default_rng(0))
     text = sample(0, model).posterior.attrs["reparameterized"]
     low, high = map(float, text.split("centredness ")[1].split(" to "))
@@ -112,7 +118,41 @@ def test_a_funnel_in_a_plain_log_density_is_opened():
 
     idata = sample_logdensity(0, funnel, {"v": 0.0, "x": np.zeros(9)})
     assert_moments(draws(idata, "v"), 0, 3)
-    assert idata.posterior.attrs["reparameterized"].startswith("x: shifted and scaled")
+    assert idata.posterior.attrs["reparameterized"] == "x: standardised given v"
+
+
+def test_a_poor_map_is_given_up(monkeypatch):
+    def turned_around(*args):
+        conditional, centre = fit_conditional(*args)
+        return conditional._replace(powers=-conditional.powers), centre
+
+    monkeypatch.setattr(structure, "fit_conditional", turned_around)
+    idata = sample(0, schools, CENTRED)
+    assert idata.posterior.attrs["reparameterized"].startswith("theta: centredness")
+    assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+
+
+def test_a_run_in_conditional_coordinates_resumes_exactly(
+    centred, monkeypatch, tmp_path
+):
+    with monkeypatch.context() as patch:
+        interrupt_at(patch, Sample, 1)
+        with_warning(sample, 0, schools, CENTRED, checkpoint=tmp_path / "run.npz")
+    monkeypatch.delattr(structure, "fit_conditional")
+    idata = sample(0, schools, CENTRED, checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(draws(idata, "theta"), draws(centred, "theta"))
+
+
+def test_real_modes_beside_a_funnel_keep_their_weights():
+    def density(p):
+        wells = np.log([0.3, 0.7]) + norm.logpdf(p["w"], np.array([-4, 4]), 0.5)
+        funnel = norm.logpdf(p["v"]) + norm.logpdf(p["x"], 0, jnp.exp(p["v"])).sum()
+        return funnel + logsumexp(wells)
+
+    idata = sample_logdensity(0, density, {"v": 0.0, "w": 0.0, "x": np.zeros(9)})
+    assert idata.posterior.attrs["reparameterized"].endswith("standardised given v")
+    assert np.mean(draws(idata, "w") > 0) == pytest.approx(0.7, abs=0.02)
+    assert_moments(draws(idata, "v"), 0, 1)
 
 
 def test_a_walker_that_starts_in_a_far_trap_does_not_reach_the_draws():

@@ -59,15 +59,17 @@ def is_same_form(first: Form, second: Form) -> bool:
 
 
 def transformed_density(target: Target, coordinates: Coordinates) -> Program:
-    """From (z, form) to the log density of z and its gradient."""
+    """From the terms' weights, z and the form, to the log density and its gradient."""
+    program = target.density.general
     if type(coordinates) is Coordinates:
-        return target.density.ignoring_more_arguments()
+        return program.ignoring_its_last_argument()
 
-    def value_and_grad(z: Array, form: Form) -> tuple[Array, Array]:
+    def value_and_grad(weights: Array, z: Array, form: Form) -> tuple[Array, Array]:
         (position, log_jacobian), pull_back = jax.vjp(
             lambda z: coordinates.transform(z, form), z
         )
-        value, gradient = target.density.call(target.density.data, position)
+        value, gradient = program.call(program.data, weights, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    return Program(value_and_grad, target.centre, coordinates.as_written)
+    example = *target.density.bound, target.centre, coordinates.as_written
+    return Program(value_and_grad, *example)

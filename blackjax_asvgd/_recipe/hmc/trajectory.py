@@ -75,13 +75,13 @@ class Trajectories:
             transformed_density(target, coordinates),
             len(target.centre),
         )
-        self._meter = meter
+        self._meter, (self._ones,) = meter, target.density.bound
         self._rank = whitening_rank(dimension, math.inf)
         self._blank = example_cloud(target, lane_size)
 
         def move(data: Any, shared: Any, rows: Any) -> Moved:
-            (form, whitening), num_steps = shared
-            evaluate = jax.vmap(lambda z: program.call(data, z, form))
+            (form, whitening), num_steps, weights = shared
+            evaluate = jax.vmap(lambda z: program.call(data, weights, z, form))
             block = partial(_move, evaluate, whitening, num_steps)
             return map_blocks(block, program.block_size(mesh), *rows)
 
@@ -91,36 +91,55 @@ class Trajectories:
         shared = (
             (coordinates.as_written, example_whitening(target, self._rank)),
             np.int32(1),
+            self._ones,
         )
         rows, is_hot = (self._blank, self._no_move), program.footprint > _HOT_FOOTPRINT
         self.compiled = Compiled(move, program.data, shared, rows, mesh, is_hot=is_hot)
-        self._as_written = self.integrator(coordinates.as_written, self._no_whitening)
+        self._as_written = self._kept(coordinates.as_written, self._no_whitening)
 
     def integrator(self, form: Form, whitening: Whitening) -> Integrator:
         """What it returns stays on the devices."""
-        fixed, _ = self.compiled.keep(((form, padded(whitening, self._rank)), 1))
-        return lambda steps, lanes: self.compiled.map_on_devices((fixed, steps), lanes)
+        fixed, run = self._kept(form, whitening), self.compiled.map_on_devices
+
+        def move(steps: int, lanes: Sequence[tuple[Cloud, MoveNoise]]) -> list[Moved]:
+            self._meter.add(steps * len(lanes) * len(self._blank.position))
+            return run((fixed, steps, self._ones), lanes)
+
+        return move
 
     def evaluate(self, position: np.ndarray, form: Form | None = None) -> Cloud:
         """For positions behind any axes; without a form, the model's own.
 
         Where the log density or its gradient is not finite, they are -inf and 0.
         """
-        rows = position.reshape(-1, position.shape[-1])
+        rows, fixed = position.reshape(-1, position.shape[-1]), self._as_written
+        if form is not None:
+            fixed = self._kept(form, self._no_whitening)
+        found = self._evaluate(fixed, rows, self._ones)
+        return Cloud(rows, *found).reshape(*position.shape[:-1])
+
+    def by_terms(
+        self, rows: np.ndarray, weights: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The model's own density as an ``Evaluate``, with a weight for each term."""
+        weights = self._ones if weights is None else weights
+        return self._evaluate(self._as_written, rows, weights)
+
+    def _kept(self, form: Form, whitening: Whitening) -> Any:
+        shared = (form, padded(whitening, self._rank)), 1, self._ones
+        return self.compiled.keep(shared)[0]
+
+    def _evaluate(
+        self, fixed: Any, rows: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         lane_size = len(self._blank.position)
         lanes = np.resize(rows, (-(-len(rows) // lane_size), lane_size, rows.shape[1]))
-        move = self._as_written
-        if form is not None:
-            move = self.integrator(form, self._no_whitening)
-        moved = move(
-            1, [(self._blank._replace(position=z), self._no_move) for z in lanes]
-        )
+        starts = [(self._blank._replace(position=z), self._no_move) for z in lanes]
+        moved = self.compiled.map_on_devices((fixed, 1, weights), starts)
         values = np.concatenate([lane.cloud.logdensity for lane in moved])[: len(rows)]
         gradients = np.concatenate([lane.cloud.gradient for lane in moved])[: len(rows)]
         self._meter.add(len(rows))
-        return Cloud(rows, *mark_failures(values, gradients)).reshape(
-            *position.shape[:-1]
-        )
+        return mark_failures(values, gradients)
 
 
 def _move(

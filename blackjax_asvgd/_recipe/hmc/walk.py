@@ -8,9 +8,9 @@ import numpy as np
 
 from blackjax_asvgd._checks import Tally
 from blackjax_asvgd._recipe.hmc.step_size import is_divergent, tuned
-from blackjax_asvgd._recipe.hmc.trajectory import Integrator, MoveNoise, Trajectories
+from blackjax_asvgd._recipe.hmc.trajectory import Integrator, MoveNoise
 from blackjax_asvgd._recipe.hmc.walkers import MAX_LEAPFROG_STEPS, Walkers
-from blackjax_asvgd._run import Cloud, Cost, Meter
+from blackjax_asvgd._run import Cloud, Cost
 
 # Durations spread evenly from here. Where they are long for the sake of a few slow
 # coordinates, all the others would otherwise swing to their mirror images each time.
@@ -46,42 +46,31 @@ class _Move(NamedTuple):
         return is_divergent(self.acceptance, self.is_finite)
 
 
-class Hmc:
-    def __init__(
-        self, trajectories: Trajectories, num_lanes: int, meter: Meter
-    ) -> None:
-        self._trajectories, self._num_lanes = trajectories, num_lanes
-        self._meter = meter
+def walk(
+    rng: np.random.Generator,
+    integrator: Integrator,
+    walkers: Walkers,
+    num_moves: int,
+    num_lanes: int,
+    log_share: Callable[[np.ndarray], np.ndarray] | None,
+    is_strict: bool,
+) -> Walk:
+    """Unless it ``is_strict``, divergent moves count as mere rejections.
 
-    def walk(
-        self,
-        rng: np.random.Generator,
-        walkers: Walkers,
-        num_moves: int,
-        log_share: Callable[[np.ndarray], np.ndarray] | None,
-        *,
-        is_strict: bool = True,
-    ) -> Walk:
-        """Unless it ``is_strict``, divergent moves count as mere rejections.
-
-        ``log_share`` is added to the log density, by a second Metropolis test.
-        """
-        integrator = self._trajectories.integrator(walkers.form, walkers.whitening)
-        by_lane = walkers.cloud.reshape(self._num_lanes, -1)
-        lanes = [by_lane.take(n) for n in range(self._num_lanes)]
-        moves: list[_Move] = []
-        for _ in range(num_moves):
-            move = _move(rng, integrator, walkers, lanes, log_share)
-            # A walker that is caught counts once, or it would slow all the others.
-            is_new = move.is_divergent & ~(
-                moves[-1].is_divergent if moves else np.False_
-            )
-            num_caught = int(is_new.sum()) if is_strict else 0
-            walkers = tuned(walkers, move.acceptance, move.is_finite, num_caught)
-            lanes = move.lanes
-            moves.append(move)
-            self._meter.add(move.num_steps * len(move.acceptance))
-        return _summarise(walkers, moves)
+    ``log_share`` is added to the log density, by a second Metropolis test.
+    """
+    by_lane = walkers.cloud.reshape(num_lanes, -1)
+    lanes = [by_lane.take(n) for n in range(num_lanes)]
+    moves: list[_Move] = []
+    for _ in range(num_moves):
+        move = _move(rng, integrator, walkers, lanes, log_share)
+        # A walker that is caught counts once, or it would slow all the others.
+        is_new = move.is_divergent & ~(moves[-1].is_divergent if moves else np.False_)
+        num_caught = int(is_new.sum()) if is_strict else 0
+        walkers = tuned(walkers, move.acceptance, move.is_finite, num_caught)
+        lanes = move.lanes
+        moves.append(move)
+    return _summarise(walkers, moves)
 
 
 def _move(

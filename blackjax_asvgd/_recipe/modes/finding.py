@@ -99,7 +99,7 @@ class FindModes:
         num_chains, num_particles = cloud.logdensity.shape
         picks = evenly(num_particles, job.widths.walkers // num_chains)
         cloud = cloud.take(np.s_[:, picks]).reshape(-1)
-        return Walkers(cloud, job.coordinates.as_written, whitening)
+        return Walkers(cloud, job.home, whitening)
 
     def _test_other_hills(
         self, rng: np.random.Generator, survey: Survey
@@ -124,10 +124,10 @@ def _walkers_around(
     """From the hill's Gaussian, but with none in another mode's territory."""
     noise = rng.normal(size=(job.widths.walkers, len(hill.summit)))
     position, density = hill.gaussian.to_position(noise), job.counted_density()
-    is_own = job.log_share(position, job.coordinates.as_written) > np.log(0.5)
+    is_own = job.log_share(position, job.home) > np.log(0.5)
     position[~is_own] = position[0] = (
         hill.summit if hill.is_peak else hill.gaussian.shift
     )
     cloud = Cloud(*repair(rng, density, position)[:3])
     whitening = rounded(hill.gaussian, job.target.centre.dtype)
-    return Walkers(cloud, job.coordinates.as_written, whitening), density.cost
+    return Walkers(cloud, job.home, whitening), density.cost

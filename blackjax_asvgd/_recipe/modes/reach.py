@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._recipe.coordinates.base import Form
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled, gather
@@ -30,7 +31,7 @@ def out_of_reach(
     if len(left) == 0:
         return left, Cost()
     origins = evenly(len(left), job.widths.walkers)
-    z = job.coordinates.from_model(points[left], walkers.form)
+    z = job.convert(points[left], job.home, walkers.form)
     walkers = walkers._replace(cloud=job.density(z, walkers.form).take(origins), age=0)
     stays_apart, cost = _walk_freely(rng, job, regions, walkers, origins)
     return left[stays_apart], cost.plus(Cost(len(left), 1))
@@ -60,7 +61,7 @@ def _walk_freely(
         cost, walkers = cost.plus(walk.cost), walk.walkers
         means = walk.history.position.mean(axis=1)
         z = np.stack([means[origins == n].mean(axis=0) for n in np.unique(origins)])
-        stays_apart = _is_apart(regions, job.to_model(z, walkers.form))
+        stays_apart = _is_apart(regions, job.convert(z, walkers.form, job.home))
         if not stays_apart.any() or cost.sequential >= _MAX_GRADIENTS:
             break
     return stays_apart, cost
@@ -74,17 +75,17 @@ class _Region:
     """Where the walkers of one mode have been."""
 
     def __init__(self, job: Job, mode: Sampled) -> None:
-        self._coordinates, self._walkers = job.coordinates, mode.walkers
-        draws = gather(mode.history, job.settings)
-        self._rows = self._to_white(np.concatenate(draws.position))
+        self._job, self._walkers = job, mode.walkers
+        rows = np.concatenate(gather(mode.history, job.settings).position)
+        self._rows = self._to_white(rows, job.coordinates.as_written)
 
     def excludes(self, position: np.ndarray) -> np.ndarray:
         centre = self._rows.mean(axis=0)
-        offsets = self._to_white(position) - centre
+        offsets = self._to_white(position, self._job.home) - centre
         distances = np.linalg.norm(offsets, axis=1) + 1e-300
         along = (self._rows - centre) @ offsets.T / distances
         return (distances > _FAR) & (np.abs(along - distances).min(axis=0) > _NEAR)
 
-    def _to_white(self, position: np.ndarray) -> np.ndarray:
-        z = self._coordinates.from_model(position, self._walkers.form)
+    def _to_white(self, position: np.ndarray, form: Form) -> np.ndarray:
+        z = self._job.convert(position, form, self._walkers.form)
         return self._walkers.whitening.to_white(z)

@@ -63,8 +63,8 @@ class Polish(Stage[None]):
         if count < min(_MIN_DRAWS, job.settings.num_draws):
             return run
         z = job.coordinates.from_model(rough.position, form)
-        is_as_written = is_same_form(form, job.coordinates.as_written)
-        if not is_as_written and job.log_share(z, form).mean() < -_TOUCHING:
+        is_at_home = is_same_form(form, job.home)
+        if not is_at_home and job.log_share(z, form).mean() < -_TOUCHING:
             return run  # see `Job.share_gradient`
         gaps, cloud = (
             sampled.reference.gaps(job.features(rough)),

@@ -12,7 +12,13 @@ from blackjax_asvgd._fitting import Climbed, climb
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.job import CountedDensity, Job
 from blackjax_asvgd._recipe.search.guesses import guess_seeds
-from blackjax_asvgd._recipe.search.hills import HILL, Hill, new_hills, with_summits
+from blackjax_asvgd._recipe.search.hills import (
+    HILL,
+    Hill,
+    new_hills,
+    with_summits,
+    without_ripples,
+)
 from blackjax_asvgd._recipe.search.paths import (
     WORTH_A_FIT,
     NoFiniteStartError,
@@ -126,9 +132,7 @@ def explore(
         before = before._replace(hills=with_summits(rng, evaluate, [], before.hills))
     found, count = before, before.round_size(job)
     modes = [before.hills[n] for n in before.modes()]
-    seeds = guess_seeds(
-        rng, evaluate, job.target, modes, count, job.settings.search_effort
-    )
+    seeds = guess_seeds(rng, evaluate, job, modes, count)
     try:
         starts, _, _ = finite_starts(rng, evaluate, seeds)
     except NoFiniteStartError:
@@ -147,6 +151,9 @@ def explore(
             starts = points[good], values[good], gradients[good]
             found, _ = _after_climbing(rng, evaluate, found, starts)
         found = found._replace(has_tempered=True)
+    if conditional := job.coordinates.conditional:
+        hills = without_ripples(evaluate, found.hills, conditional.effects)
+        found = found._replace(hills=hills)
 
     return found._replace(
         num_runs=before.num_runs + count,

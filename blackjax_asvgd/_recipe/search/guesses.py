@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from blackjax_asvgd._fitting import Evaluate, Whitening
+from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import Seeds, scatter_seeds
-from blackjax_asvgd._run import Target
 
 _NEAR, _HOP, _RAY = 2.0, 50.0, 200.0  # sds of a mode: the least, and the most of each
 _NUM_RAYS, _MAX_LEADS = 256, 0.125  # and the share of the runs that they may start
@@ -22,35 +22,34 @@ _BOX_MARGIN = 0.3  # of the width of the box around all modes, on each side
 def guess_seeds(
     rng: np.random.Generator,
     evaluate: Evaluate,
-    target: Target,
+    job: Job,
     modes: Sequence[Hill],
     count: int,
-    reach: float,
 ) -> Seeds:
-    """The runs take the kinds of guess in turn. ``reach`` widens the blind ones."""
-    guess = _Guesses(rng, target, modes, reach)
+    """The runs take the kinds of guess in turn."""
+    guess = _Guesses(rng, job, modes)
     kinds = [guess.mirrored, guess.level, guess.hopped, guess.shuffled, guess.blind]
     kinds += [guess.flipped, guess.level, guess.multiplied]
     if len(modes) > 1:
         kinds += [guess.between, guess.crossed, guess.between, guess.hopped]
     leads = guess.leads(evaluate)[: int(_MAX_LEADS * count)]
     others = [kinds[run % len(kinds)]() for run in range(count - len(leads))]
-    centres = np.vstack([*others, leads])
+    centres = np.vstack([job.to_home(np.stack(others)), leads])
     # Where the density is not finite, a run is drawn again from this near by.
     radii = np.broadcast_to(guess.jitter, centres.shape)
     return Seeds(centres, radii, np.full(count, True))
 
 
 class _Guesses:
+    """In the model's coordinates, which have the symmetries. Only leads are at home."""
+
     def __init__(
-        self,
-        rng: np.random.Generator,
-        target: Target,
-        modes: Sequence[Hill],
-        reach: float,
+        self, rng: np.random.Generator, job: Job, modes: Sequence[Hill]
     ) -> None:
-        self._rng, self._target, self._modes, self._reach = rng, target, modes, reach
-        self._centres = np.stack([mode.gaussian.shift for mode in modes])
+        self._rng, self._job, self._modes = rng, job, modes
+        self._target = target = job.target
+        self._reach = job.settings.search_effort
+        self._centres = job.to_model(np.stack([mode.gaussian.shift for mode in modes]))
         _, self._site, sizes = np.unique(
             target.sites, return_inverse=True, return_counts=True
         )
@@ -89,7 +88,7 @@ class _Guesses:
         return point
 
     def hopped(self) -> np.ndarray:
-        return self._hops(self._gaussian(), _HOP, 1)[0]
+        return self._job.to_model(self._hops(self._gaussian(), _HOP, 1)[0])
 
     def leads(self, evaluate: Evaluate) -> np.ndarray:
         """Points on rays from a mode where the density rises again: a cheap sign."""

@@ -102,6 +102,22 @@ def with_summits(
     return hills
 
 
+def without_ripples(
+    evaluate: Evaluate, hills: Sequence[Hill], effects: np.ndarray
+) -> list[Hill]:
+    """For conditional coordinates, whose errors make ripples along the scales.
+
+    A hill stays a peak only if the effects alone part it from those before it.
+    """
+    checked = [hills[0]]
+    for hill in hills[1:]:
+        others = np.tile(hill.summit, (len(checked), 1))
+        others[:, effects] = [other.summit[effects] for other in checked]
+        is_peak = hill.is_peak and has_valley(evaluate, hill.summit, others).all()
+        checked.append(hill._replace(is_peak=bool(is_peak)))
+    return checked
+
+
 def _is_summit_of(hill: Hill, point: np.ndarray) -> bool:
     own, other = hill.gaussian.to_white(np.stack([hill.summit, point]))
     return hill.is_peak and bool(np.linalg.norm(own - other) < _JITTER)

@@ -25,7 +25,6 @@ from blackjax_asvgd._run import (
     CLOUD,
     Cloud,
     Cost,
-    Draws,
     Layout,
     ListLayout,
     Run,
@@ -38,7 +37,7 @@ _SPREAD = 0.3  # of the fitted scatter
 
 
 class Started(NamedTuple):
-    cloud: Cloud  # (chain, particle, ...)
+    cloud: Cloud  # (chain, particle, ...), at home
     whitening: Whitening
     hills: Sequence[Hill]  # the first chain is on the first
     num_steps: int  # of the climb
@@ -65,9 +64,11 @@ class Start(Stage[Started]):
         if run.draws is not None:
             given = np.concatenate(run.draws.position)
             points = rng.permutation(given)
-        seeds = scatter_seeds(target.centre, target.unbounded, job.widths.search_paths)
+        seeds = scatter_seeds(job.centre, target.unbounded, job.widths.search_paths)
         if points is not None:
-            seeds = with_given_points(seeds, points)
+            seeds = with_given_points(seeds, job.to_home(points))
+        if given is not None:
+            given = job.to_home(given)
         try:
             found = search(
                 rng, evaluate, seeds, 1 if job.seeks_modes else settings.num_chains
@@ -79,14 +80,16 @@ class Start(Stage[Started]):
             if not self._is_narrow or settings.record_every:
                 cloud, cost = wide(settings.num_particles)
                 if settings.record_every and not run.paths:
-                    run = replace(run, paths=(cloud.position,))
+                    run = replace(run, paths=(job.to_model(cloud.position),))
             if self._is_narrow:
                 cloud, cost = narrow(job.widths.walkers // settings.num_chains)
         except NoFiniteStartError:
             point = seeds.centres[0] + seeds.radii[0] * rng.uniform(
                 -1, 1, len(target.centre)
             )
-            reason = target.explain_failure(point) + target.precision_advice
+            reason = (
+                target.explain_failure(job.to_model(point)) + target.precision_advice
+            )
             raise ValueError(reason) from None
 
         run = run.charge(
@@ -95,7 +98,9 @@ class Start(Stage[Started]):
             found.num_redrawn + cost.nonfinite,
         )
         if not self._keeps_draws:
-            draws = Draws.of(cloud).filled(settings.num_particles)
+            draws = job.coordinates.to_model(cloud, job.home).filled(
+                settings.num_particles
+            )
             run = replace(run, draws=draws, modes=None, attributes={})
         if not cloud.is_bounded():
             return job.diverged(run)

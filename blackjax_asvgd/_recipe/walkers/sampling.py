@@ -10,6 +10,7 @@ from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import retune
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, Sampled, Visit
 from blackjax_asvgd._recipe.walkers.warm_up import gradients_per_move
@@ -21,6 +22,7 @@ ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
 ESS_FOR_A_REVIEW = 4000
 # In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
 _MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd
+_MAX_GROWTH_FOR_SDS = 3.0  # of the effective sample size, since an sd may be infinite
 _MIN_MOVES = 32
 # At least the first, since a rejected move repeats its draw. With the second, products
 # of coordinates are about as precise as those of independent draws.
@@ -70,7 +72,7 @@ class Sample:
         state, visit = _extended(job, goals, state, walk), visit.charge(walk.cost)
         history = state.history
         if state.num_moves >= state.moves_wanted:
-            state, cost = _looked_over(job, goals, state, visit.cost)
+            state, cost = _looked_over(rng, job, goals, state, visit.cost)
             visit = visit.charge(cost)
         return visit._replace(sampled=state), history
 
@@ -127,7 +129,7 @@ def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
 
 
 def _looked_over(
-    job: Job, goals: _Goals, state: Sampled, spent: Cost
+    rng: np.random.Generator, job: Job, goals: _Goals, state: Sampled, spent: Cost
 ) -> tuple[Sampled, Cost]:
     """Diagnose the history. Then end it, or plan more moves, perhaps better tuned."""
     diagnostics = diagnose(np.dstack(state.history), state.has_moved)
@@ -138,7 +140,7 @@ def _looked_over(
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
         # Walkers that never moved would count as one draw each.
         needed = goals.min_ess / max(diagnostics.ess.min() - job.widths.walkers / 2, 1)
-        if _is_out_of_reach(needed, state, spent):
+        if _is_out_of_reach(job, needed, state, spent):
             return _ended(job, state), Cost()
         growth = max(growth, needed)
     elif growth <= 1:
@@ -147,7 +149,7 @@ def _looked_over(
     state = state._replace(moves_wanted=moves_wanted)
     # A longer history shows the tails, and so gives a better tuning.
     if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
-        return _retuned(job, state, diagnostics)
+        return _retuned(rng, job, state, diagnostics)
     return state, Cost()
 
 
@@ -157,18 +159,24 @@ def _ended(job: Job, state: Sampled) -> Sampled:
 
 
 def _retuned(
-    job: Job, state: Sampled, diagnostics: Diagnostics
+    rng: np.random.Generator, job: Job, state: Sampled, diagnostics: Diagnostics
 ) -> tuple[Sampled, Cost]:
     walkers, cost = retune(job, state.walkers, state.history)
     old, new = (w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers))
+    price = state.sequential * job.widths.walkers / diagnostics.ess.min()
+    walkers, of_the_trial = with_the_better_side(
+        rng, job, walkers, state.history, price
+    )
+    cost = cost.plus(of_the_trial)
     is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
     if is_cold or new > _STILL_SPREADING * old:
         return _afresh(walkers, state.moves_wanted), cost
     return state._replace(walkers=walkers), cost
 
 
-def _is_out_of_reach(growth: float, state: Sampled, spent: Cost) -> bool:
-    left = budgets.IN_A_ROW_FOR_A_VERDICT - spent.sequential
+def _is_out_of_reach(job: Job, growth: float, state: Sampled, spent: Cost) -> bool:
+    num_sides = 1 + job.home.is_conditional  # see `with_the_better_side`
+    left = num_sides * budgets.IN_A_ROW_FOR_A_VERDICT - spent.sequential
     has_tried = spent.sequential > budgets.IN_A_ROW_BEFORE_GIVING_UP
     return has_tried and growth > 1 + left / state.sequential
 
@@ -184,10 +192,11 @@ def _growth_for_precision(
     growth = goals.ess / diagnostics.ess_bulk[columns.coordinates].min()
     if goals.num_draws:
         _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
+        for_sds = sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR
         moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
         growth = max(
             growth,
-            sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR,
+            min(for_sds, _MAX_GROWTH_FOR_SDS * growth),
             moves / state.num_moves,
         )
     left = min(

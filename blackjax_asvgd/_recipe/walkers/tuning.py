@@ -28,6 +28,7 @@ class Autocorrelations(NamedTuple):
 
     next_move: float  # of any coordinate; no length would free the log density's
     half_window: float  # of any feature
+    slowest: float  # as `next_move`, but with its noise
 
     @classmethod
     def of(cls, history: Draws, num_chains: int) -> "Autocorrelations":
@@ -44,7 +45,8 @@ class Autocorrelations(NamedTuple):
         near, near_noise = correlations(1)
         far, far_noise = correlations(centred.shape[1] // 2)
         # A drift that all walkers share shows as a negative correlation.
-        return cls(near[:-1].max() - near_noise, np.abs(far).max() - far_noise)
+        slowest = near[:-1].max()
+        return cls(slowest - near_noise, np.abs(far).max() - far_noise, slowest)
 
 
 def retune(

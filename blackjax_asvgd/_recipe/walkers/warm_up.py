@@ -5,6 +5,7 @@ import numpy as np
 from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import Autocorrelations, retune
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, Visit
 from blackjax_asvgd._run import Draws
@@ -37,7 +38,7 @@ class WarmUp:
         tuned, cost = retune(job, walkers, draws, history)
 
         correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
-        is_reshaped = not is_same_form(tuned.form, job.coordinates.as_written)
+        is_reshaped = not is_same_form(tuned.form, job.home)
         has_mixed = (
             number + 1 >= _MIN_WINDOWS + is_reshaped
             and np.array_equal(sources, np.arange(len(sources)))
@@ -45,6 +46,9 @@ class WarmUp:
         )
         was_long = number > _MIN_WINDOWS and walk.cost.sequential > _LONG_WINDOW
         is_warm = bool(has_mixed or was_long or number + 1 == len(_WINDOWS))
+        if is_warm:
+            tuned, of_the_trial = with_the_better_side(rng, job, tuned, draws)
+            cost = cost.plus(of_the_trial)
         visit = visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm)
         return visit.charge(walk.cost.plus(cost)), draws
 

@@ -1,0 +1,72 @@
+"""The first stage: the model's scales, and coordinates that follow them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._run import Cost, Layout, ListLayout, MatrixLayout, Run, Stage
+from blackjax_asvgd._structure import (
+    Block,
+    Blocks,
+    Conditional,
+    Curves,
+    Dense,
+    Spring,
+    Terms,
+    Walls,
+    fit_conditional,
+)
+
+_SPRING = Layout(
+    Spring, "stiffness", "pull", "anchors", "mixture", coupling=MatrixLayout()
+)
+_BLOCK = Layout(
+    Block,
+    "effects",
+    axes=MatrixLayout(),
+    to_axes=MatrixLayout(),
+    springs=ListLayout(_SPRING),
+)
+_CONDITIONAL = Layout(
+    Conditional,
+    *("effects", "stretch", "powers"),
+    curves=Layout(Curves, "scales", "origins", "coefficients"),
+    blocks=Layout(Blocks, "log_volume", each=ListLayout(_BLOCK)),
+    walls=Layout(Walls, "coordinates", "softness"),
+    dense=Layout(Dense, "pulls", curvatures=MatrixLayout()),
+)
+
+
+class Found(NamedTuple):
+    conditional: Conditional
+    mode: np.ndarray  # in its coordinates
+
+
+class FindStructure(Stage[Found | None]):
+    name = "structure"
+    layout = Layout(Found, "mode", conditional=_CONDITIONAL)
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        job, target, cost = self._job, self._job.target, Cost()
+        if not job.settings.reparameterize:
+            return self.finish(run, None)
+
+        def density(rows: np.ndarray, weights: np.ndarray) -> Any:
+            nonlocal cost
+            cost = cost.plus(Cost(len(rows), 1))
+            return job.moves.trajectories.by_terms(rows, weights)
+
+        (weights,) = target.density.bound
+        terms = Terms(rng, density, len(weights), target.sites, weights.dtype)
+        point = target.centre if target.given_points is None else target.given_points[0]
+        found = fit_conditional(rng, terms, point.astype(float))
+        return self.finish(run.charge(*cost), found and Found(*found))
+
+    def job(self, run: Run) -> Job:
+        """For the later stages."""
+        found = run.states.get(self.name)
+        return self._job if found is None else self._job.following(*found)

@@ -1,0 +1,252 @@
+"""Many effects given their weights, block by block, with no factorising.
+
+The effects that share a prior are a block. Each block is normal given the earlier ones,
+with the later ones summed out. Along axes that are found once, its precision is the sum
+of its prior's and that of all else, so a change of weights only rescales the axes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from blackjax_asvgd._structure.curvature import MAX_ENTRIES, TooDenseError
+from blackjax_asvgd._structure.dense import PullBack
+from blackjax_asvgd._structure.quadratic import MAX_DENSE, Part, Quadratic
+
+# The scale of fewer effects is so vague that it sets the width of the intercept. They
+# come before the effects that have no scale.
+_FEW = 100
+_MAX_FILL = 10  # entries that summing out may make, for each that it removes
+_FLOOR = 1e-12
+
+
+class Spring(NamedTuple):
+    """What some parts do to a block's axes, where all weights are 1."""
+
+    stiffness: np.ndarray  # (axis,)
+    pull: np.ndarray  # (axis,)
+    anchors: np.ndarray  # earlier effects
+    coupling: Any  # (axis, anchor)
+    # (part, axis), adding up to 1. The data acts on a block through the later blocks, as
+    # springs in series do, so its weight is the harmonic mean of theirs.
+    mixture: np.ndarray
+
+
+class Block(NamedTuple):
+    effects: np.ndarray
+    axes: Any  # (effect, axis), of unit precision where all weights are 1
+    to_axes: Any  # the inverse
+    springs: Sequence[Spring]
+
+    def given(
+        self, weights: np.ndarray, w: np.ndarray
+    ) -> tuple[Any, Any, list[Any], list[Any]]:
+        """The axes' means and precisions, and each spring's weights and forces."""
+        factors = [1 / (1 / weights @ spring.mixture) for spring in self.springs]
+        forces = [s.pull - w[:, s.anchors] @ s.coupling.T for s in self.springs]
+        precision = sum(
+            f * s.stiffness for f, s in zip(factors, self.springs, strict=True)
+        )
+        return (
+            sum(map(np.multiply, factors, forces)) / precision,
+            precision,
+            factors,
+            forces,
+        )
+
+
+class Blocks(NamedTuple):
+    each: Sequence[Block]
+    log_volume: float  # of all axes
+
+    @classmethod
+    def of(cls, quadratic: Quadratic) -> "Blocks":
+        parts, blocks, log_volume = [*quadratic.parts], [], 0.0
+        order = [*_ordered(quadratic)]
+        is_left = np.ones(len(quadratic.priors), bool)
+        while order:
+            effects = order.pop()
+            if len(effects) > MAX_DENSE and not _is_diagonal(_within(parts, effects)):
+                order += np.array_split(effects, -(-len(effects) // MAX_DENSE))
+                continue
+            direct = np.unique(quadratic.priors[is_left])
+            is_left[effects] = False
+            own = quadratic.priors[effects[0]]
+            block, parts, volume = _summed_out(parts, effects, is_left, own, direct)
+            blocks, log_volume = [block, *blocks], log_volume + volume
+        return cls(blocks, log_volume)
+
+    def forward(
+        self, weights: np.ndarray, u: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, PullBack]:
+        w, log_jacobian, tape = np.zeros_like(u), self.log_volume, []
+        for block in self.each:
+            mean, precision, *rest = block.given(weights, w)
+            offset = u[:, block.effects] / np.sqrt(precision)
+            w[:, block.effects] = (mean + offset) @ block.axes.T
+            log_jacobian = log_jacobian - np.log(precision).sum(axis=1) / 2
+            tape.append((block, mean + offset / 2, precision, *rest))
+
+        def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            in_w, in_u, in_weights = gradient.copy(), np.zeros_like(u), 0
+            for block, lever, precision, factors, forces in reversed(tape):
+                in_axes = in_w[:, block.effects] @ block.axes
+                in_u[:, block.effects] = in_axes / np.sqrt(precision)
+                in_force = in_axes / precision
+                in_precision = -in_force * lever - 0.5 / precision
+                for spring, factor, force in zip(
+                    block.springs, factors, forces, strict=True
+                ):
+                    in_w[:, spring.anchors] -= (in_force * factor) @ spring.coupling
+                    in_factor = in_force * force + in_precision * spring.stiffness
+                    in_weights += (in_factor * factor**2) @ spring.mixture.T
+            return in_u, in_weights / weights
+
+        return w, log_jacobian, pull_back
+
+    def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
+        u = np.zeros_like(w)
+        for block in self.each:
+            mean, precision, *_ = block.given(weights, w)
+            offset = w[:, block.effects] @ block.to_axes.T - mean
+            u[:, block.effects] = offset * np.sqrt(precision)
+        return u
+
+
+def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
+    """Small before large, and diagonal ones last, since summing them out is cheap."""
+    total = sum(part.curvature for part in quadratic.parts)
+    degrees = np.diff(total.indptr)
+
+    def rank(prior: int) -> tuple[float, bool]:
+        effects = np.flatnonzero(quadratic.priors == prior)
+        size = len(effects) if prior else max(len(effects), _FEW)
+        return size, _is_diagonal(total[effects][:, effects])
+
+    for prior in sorted(np.unique(quadratic.priors), key=rank):
+        effects = np.flatnonzero(quadratic.priors == prior)
+        if len(effects) > MAX_DENSE:  # neighbours together, so that a piece has few
+            within = sparse.csr_array(total[effects][:, effects])
+            effects = effects[reverse_cuthill_mckee(within, symmetric_mode=True)]
+        # One that touches many others would, if summed out first, join them all.
+        yield effects[np.argsort(~_is_hub(degrees[effects]), kind="stable")]
+
+
+def _is_hub(degrees: np.ndarray) -> np.ndarray:
+    return degrees > np.median(degrees) + MAX_DENSE
+
+
+def _within(parts: Sequence[Part], effects: np.ndarray) -> Any:
+    return sum(part.curvature[effects][:, effects] for part in parts)
+
+
+def _is_diagonal(matrix: Any) -> bool:
+    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
+
+
+def _summed_out(
+    parts: Sequence[Part],
+    effects: np.ndarray,
+    is_earlier: np.ndarray,
+    own: int,
+    direct: np.ndarray,
+) -> tuple[Block, list[Part], float]:
+    """The last block, the parts with it tied to the earlier ones, and its log volume.
+
+    The ``direct`` parts are the priors of it and of those.
+    """
+    rows = {n: part.curvature[effects] for n, part in enumerate(parts)}
+    rows = {
+        n: row
+        for n, row in rows.items()
+        if n == own or row.nnz or parts[n].pull[effects].any()
+    }
+    is_touched = sum(abs(row).sum(axis=0) for row in rows.values()) > 0
+    anchors = np.flatnonzero(is_earlier & is_touched)
+    inner = {n: row[:, effects] for n, row in rows.items()}
+    axes, to_axes, log_volume = _axes(sum(inner.values()), inner[own])
+    inner = {n: axes.T @ (matrix @ axes) for n, matrix in inner.items()}
+    across = {n: axes.T @ _like(axes, row[:, anchors]) for n, row in rows.items()}
+    pulls = {n: parts[n].pull[effects] @ axes for n in rows}
+
+    shares = np.zeros((len(parts), len(effects)))
+    for n in rows:
+        shares[n] = np.maximum(inner[n].diagonal(), _FLOOR)
+    shares /= shares.sum(axis=0)
+    springs, others = [], [n for n in rows if n not in direct]
+    for members in filter(None, [*([n] for n in rows if n in direct), others]):
+        mixture = shares * np.isin(np.arange(len(parts)), members)[:, None]
+        stiffness, coupling = mixture.sum(axis=0), sum(across[n] for n in members)
+        is_used = abs(coupling).sum(axis=0) > 0
+        pull = sum(pulls[n] for n in members)
+        coupling = _quick(coupling[:, is_used])
+        springs.append(
+            Spring(stiffness, pull, anchors[is_used], coupling, mixture / stiffness)
+        )
+
+    # The tie is: axes = mean - slope anchors.
+    mean, slope, tied = sum(pulls.values()), sum(across.values()), [*parts]
+    product = _product_with(slope)
+    for n in rows:
+        half = product(inner[n] @ slope / 2 - across[n])
+        change = sparse.coo_array(half + half.T)
+        indices = anchors[change.row], anchors[change.col]
+        change = sparse.csr_array((change.data, indices), parts[n].curvature.shape)
+        pull = parts[n].pull.copy()
+        pull[anchors] -= mean @ across[n] + (pulls[n] - inner[n] @ mean) @ slope
+        tied[n] = Part(parts[n].powers, pull, parts[n].curvature + change)
+    return Block(effects, _quick(axes), _quick(to_axes), springs), tied, log_volume
+
+
+def _product_with(slope: Any) -> Callable[[Any], Any]:
+    """From A to A' slope, which says how the anchors are joined once the axes are gone.
+
+    Each level of a crossed factor would join many levels of the other, and the cost
+    would grow with the square of their number. So only the hubs stay joined to all.
+    """
+    count = slope.shape[1]
+    if not sparse.issparse(slope):
+        if count**2 > MAX_ENTRIES:
+            raise TooDenseError
+        return lambda matrix: matrix.T @ slope
+    is_linked = slope != 0
+    if (
+        count <= MAX_DENSE
+        or np.sum(is_linked.sum(axis=1) ** 2) <= _MAX_FILL * slope.nnz
+    ):
+        return lambda matrix: matrix.T @ slope
+    is_busy = _is_hub(is_linked.sum(axis=0))
+    busy, idle = (sparse.diags_array(1.0 * mask) for mask in (is_busy, ~is_busy))
+
+    def product(matrix: Any) -> Any:
+        diagonal = sparse.diags_array((matrix * slope).sum(axis=0) * ~is_busy)
+        return matrix.T @ (slope @ busy) + (matrix @ busy).T @ (slope @ idle) + diagonal
+
+    return product
+
+
+def _quick(matrix: Any) -> Any:
+    """A sparse product has an overhead, which a small or full matrix does not repay."""
+    if sparse.issparse(matrix) and np.prod(matrix.shape) < _FEW**2 + 8 * matrix.nnz:
+        return matrix.toarray()
+    return matrix
+
+
+def _like(example: Any, matrix: Any) -> Any:
+    return matrix if sparse.issparse(example) else matrix.toarray()
+
+
+def _axes(total: Any, own: Any) -> tuple[Any, Any, float]:
+    """In which the first is the identity and the second is diagonal."""
+    sizes = np.sqrt(np.abs(total.diagonal()))
+    sizes[sizes == 0] = 1
+    if _is_diagonal(total):
+        axes, inverse = (sparse.diags_array(sizes**p, format="csr") for p in (-1, 1))
+        return axes, inverse, -np.log(sizes).sum()
+    values, axes = np.linalg.eigh(total.toarray() / sizes / sizes[:, None])
+    axes = axes / np.sqrt(np.maximum(np.abs(values), _FLOOR)) / sizes[:, None]
+    axes = axes @ np.linalg.eigh(axes.T @ (own @ axes))[1]
+    return axes, np.linalg.inv(axes), np.linalg.slogdet(axes)[1]

@@ -1,0 +1,93 @@
+"""Conditional coordinates: the scales t, and in place of the effects a standard normal u.
+
+The map is a bijection whatever the approximation behind it, so the result stays exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_asvgd._fitting import Evaluate, mark_failures
+from blackjax_asvgd._structure.blocks import Blocks
+from blackjax_asvgd._structure.curves import Curves
+from blackjax_asvgd._structure.dense import Dense
+from blackjax_asvgd._structure.walls import NO_WALLS, Walls
+
+# Rows are mapped in multiples of the first, with about so many numbers at once.
+_BATCH, _MAX_NUMBERS = 32, 2**17
+
+
+class Conditional(NamedTuple):
+    effects: np.ndarray  # their indices
+    curves: Curves
+    stretch: np.ndarray  # (effect, curve): the coefficients of log D
+    powers: np.ndarray  # (part, curve): those of the log weights
+    blocks: Blocks | None
+    dense: Dense | None  # in place of those
+    walls: Walls = NO_WALLS
+
+    @property
+    def normal(self) -> Blocks | Dense:
+        """w given the weights."""
+        normal = self.blocks or self.dense
+        assert normal
+        return normal
+
+    def forward(
+        self, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """x, the log of the Jacobian, and a function from x's gradient to z's."""
+        values, slopes = self.curves.at(z)
+        log_stretch, weights = values @ self.stretch.T, np.exp(values @ self.powers.T)
+        w, log_jacobian, back = self.normal.forward(weights, z[:, self.effects])
+        position, shrink = z.copy(), np.exp(-log_stretch)
+        position[:, self.effects] = w * shrink
+        position, at_walls, through_walls = self.walls.forward(position)
+        log_jacobian += at_walls.sum(axis=1) - log_stretch.sum(axis=1)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            in_z = through_walls(gradient)
+            in_w = in_z[:, self.effects] * shrink
+            in_z[:, self.effects], in_weights = back(in_w)
+            in_values = in_weights @ self.powers - (in_w * w + 1) @ self.stretch
+            np.add.at(in_z.T, self.curves.scales, (in_values * slopes).T)
+            return in_z
+
+        return position, log_jacobian, pull_back
+
+    def to_model(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Behind any axes: x, and the log of the Jacobian."""
+        return self._in_batches(lambda rows: self.forward(rows)[:2], z)
+
+    def from_model(self, position: np.ndarray) -> np.ndarray:
+        def inverse(rows: np.ndarray) -> tuple[np.ndarray]:
+            values, z = self.curves.at(rows)[0], self.walls.inverse(rows)
+            w = z[:, self.effects] * np.exp(values @ self.stretch.T)
+            z[:, self.effects] = self.normal.inverse(np.exp(values @ self.powers.T), w)
+            return (z,)
+
+        return self._in_batches(inverse, position)[0]
+
+    def evaluate(
+        self, density: Evaluate, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The model's ``density``, in these coordinates."""
+
+        def transformed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            position, log_jacobian, pull_back = self.forward(rows)
+            values, gradients = density(position)
+            return values + log_jacobian, pull_back(gradients)
+
+        return mark_failures(*self._in_batches(transformed, z))
+
+    def _in_batches(
+        self, fn: Callable[[np.ndarray], tuple[np.ndarray, ...]], array: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        rows = array.reshape(-1, array.shape[-1]).astype(float, copy=False)
+        batch = _BATCH * max(
+            _MAX_NUMBERS // len(self.effects) ** (1 + bool(self.dense)) // _BATCH, 1
+        )
+        parts = map(fn, np.split(rows, range(batch, len(rows), batch)))
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        return tuple(a.reshape(array.shape[:-1] + a.shape[1:]) for a in joined)

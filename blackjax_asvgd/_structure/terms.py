@@ -1,0 +1,96 @@
+"""A log density, term by term."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from blackjax_asvgd._fitting import Evaluate
+
+# From rows of positions and a weight for each term, to what ``Evaluate`` returns.
+Weighted = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+MAX_NUMBERS = 2**22  # in the positions of one call
+
+
+class Terms:
+    """Those that have a gradient, with the widest first."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        density: Weighted,
+        count: int,
+        sites: Sequence[str],
+        dtype: np.dtype,
+    ) -> None:
+        self.density, self.dimension = density, len(sites)
+        self.of_another = partial(Terms, rng, count=count, sites=sites, dtype=dtype)
+        self.grain = float(np.finfo(dtype).eps)  # the model's relative rounding error
+        # Over a wide range, since a gradient may underflow.
+        points = rng.uniform(-0.5, 0.5, (3, len(sites))) + np.c_[[-3, 0, 3]]
+        found = [
+            Term(self, weights, np.flatnonzero(density(points, weights)[1].any(axis=0)))
+            for weights in np.eye(count)
+        ]
+        found.sort(key=lambda term: -len(term.support))
+        self.each = [term for term in found if len(term.support)]
+        # Coordinates are of one kind if they are of one site, and in the same terms.
+        self.kinds = np.unique(sites, return_inverse=True)[1]
+        for term in self.each:
+            self.kinds[term.support] += self.kinds.max() + 1
+            self.kinds = np.unique(self.kinds, return_inverse=True)[1]
+
+    def sum_of(self, terms: Sequence["Term"]) -> Evaluate:
+        weights = sum((term.weights for term in terms), 0 * self.each[0].weights)
+        return lambda rows: self.density(rows, weights)
+
+
+class Term:
+    """It is a function of just the coordinates that it has: its ``support``."""
+
+    def __init__(self, among: Terms, weights: np.ndarray, support: np.ndarray) -> None:
+        self._among, self.weights, self.support = among, weights, support
+        self.grain = among.grain
+
+    @property
+    def kinds(self) -> np.ndarray:
+        return self._among.kinds[self.support]
+
+    @cached_property
+    def is_flat(self) -> np.ndarray:
+        """For each coordinate, whether the gradient is 0 at the origin, but for rounding."""
+        steps = np.outer([0, self.grain ** (2 / 3)], self._uneven)
+        at_origin, beside = self.gradient(steps)
+        return np.abs(at_origin) < np.abs(beside - at_origin)
+
+    def gradient(self, rows: np.ndarray) -> np.ndarray:
+        """Behind any axes. It is NaN where the term is not finite."""
+        flat, gradients = rows.reshape(-1, len(self.support)), []
+        size = max(MAX_NUMBERS // self._among.dimension, 1)
+        for part in np.split(flat, range(size, len(flat), size)):
+            whole = np.zeros((len(part), self._among.dimension))
+            whole[:, self.support] = part
+            values, found = self._among.density(whole, self.weights)
+            is_finite = np.isfinite(values)[:, None]
+            gradients.append(np.where(is_finite, found[:, self.support], np.nan))
+        return np.concatenate(gradients).reshape(rows.shape)
+
+    def growth(
+        self, base: np.ndarray, moved: np.ndarray, is_read: np.ndarray
+    ) -> np.ndarray:
+        """The log of the factor by which the gradient grows from ``base`` to each row.
+
+        Where it is flat, it is that of its slope, which is measured kind by kind.
+        """
+        rows, is_slope = np.vstack([base, moved]), self.is_flat & is_read
+        found, steps = self.gradient(rows), 4 * self.grain**0.5 * self._uneven
+        for kind in np.unique(self.kinds[is_slope]):
+            is_own = is_slope & (self.kinds == kind)
+            beside = self.gradient(rows + steps * is_own)
+            found[:, is_own] = (beside - found)[:, is_own]
+        return np.log(found[1:] / found[0])
+
+    @property
+    def _uneven(self) -> np.ndarray:
+        """Steps of about 1, which do not cancel in differences."""
+        return 1 + np.sin(np.arange(len(self.support)) ** 2.0) / 2

@@ -1,0 +1,56 @@
+"""Effects that lie in an interval, measured on its own scale and not as logits.
+
+A random walk between two bounds is nearly normal as it is, and far from normal in its
+logits. So the interval is laid out from -1/2 to 1/2. Its ends are soft walls: beyond
+them the effect stays at its bound, and the density falls off exponentially.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+
+class Walls(NamedTuple):
+    coordinates: np.ndarray  # their indices
+    softness: np.ndarray  # for each, the distance over which its walls rise
+
+    def forward(
+        self, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
+        """The model's position, each coordinate's log Jacobian, and the pull-back.
+
+        That takes the model's gradient, and a weight for each of those logs.
+        """
+        places, softness = rows[:, self.coordinates], self.softness
+        low, high = log_expit([(0.5 + places) / softness, (0.5 - places) / softness])
+        below, above = log_expit(
+            [-(0.5 + places) / softness, (places - 0.5) / softness]
+        )
+        left, right = np.log(softness * np.array([high - below, low - above]))
+        logs = low + high + np.log(-np.expm1(-1 / softness)) - left - right
+        position = rows.copy()
+        position[:, self.coordinates] = logits = left - right
+
+        def pull_back(
+            gradient: np.ndarray, weights: np.ndarray | int = 1
+        ) -> np.ndarray:
+            in_logits = gradient[:, self.coordinates] + weights * np.tanh(logits / 2)
+            push = weights * (np.exp(below) - np.exp(above)) / softness
+            in_rows = gradient.copy()
+            in_rows[:, self.coordinates] = in_logits * np.exp(logs) + push
+            return in_rows
+
+        return position, logs, pull_back
+
+    def inverse(self, position: np.ndarray) -> np.ndarray:
+        logits, rows = position[..., self.coordinates], position.copy()
+        left, right = np.log(-np.expm1(-expit([logits, -logits]) / self.softness))
+        rows[..., self.coordinates] = (
+            expit(logits) - 0.5 + self.softness * (left - right)
+        )
+        return rows
+
+
+NO_WALLS = Walls(np.zeros(0, int), np.zeros(0))

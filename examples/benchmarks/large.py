@@ -1,0 +1,152 @@
+"""Large and awkward posteriors: errors, gradients and seconds, beside NumPyro's NUTS.
+
+Each method meets each posterior in a fresh process. Errors, gradients and memory are the
+worst over the seeds. Seconds are the first seed's, with compiling and without imports.
+"""
+
+import argparse
+import json
+import os
+import resource
+import time
+import warnings
+
+import arviz as az
+import jax
+import numpy as np
+import posteriors
+from large_posteriors import LARGE
+from numpyro.infer import NUTS
+from tables import in_fresh_process, print_table
+
+NUM_CHAINS, NUM_WARM_UP, NUM_DRAWS = 4, 1000, 1000
+
+
+def ours(seed, model, data, _):
+    from blackjax_asvgd import ConvergenceWarning, sample
+
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    options = {"progress_bar": False, "log_likelihood": False}
+    draws = sample(seed, model, (data,), **options).posterior
+    attrs = draws.attrs
+    # That of the walkers, which is all that the polish sets out from.
+    ess = attrs["ess_bulk"]
+    note = attrs["verdict"] + ", modes" * ("num_modes" in attrs)
+    return draws, attrs["gradient_evaluations"], lambda: ess, note
+
+
+def nuts(seed, model, data, max_seconds, moves_at_a_time=5):
+    """NumPyro's defaults, with 4 parallel chains of 1,000 + 1,000, until time is up."""
+    deadline, kernel = time.perf_counter() + max_seconds, NUTS(model)
+    keys = jax.random.split(jax.random.key(seed), NUM_CHAINS)
+    states = [kernel.init(key, NUM_WARM_UP, model_args=(data,)) for key in keys]
+    state = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *states)
+
+    @jax.pmap
+    def advance(state):
+        def move(state, _):
+            state = kernel.sample(state, (data,), {})
+            return state, (state.z, state.num_steps)
+
+        return jax.lax.scan(move, state, length=moves_at_a_time)
+
+    parts, total = [], NUM_WARM_UP + NUM_DRAWS
+    while len(parts) * moves_at_a_time < total and time.perf_counter() < deadline:
+        state, part = advance(state)
+        parts.append(jax.device_get(part))
+    z, steps = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+    z = {site: values[:, NUM_WARM_UP:] for site, values in z.items()}
+    count = steps.shape[1] - NUM_WARM_UP
+    if count < 2 * moves_at_a_time:
+        return None, steps.sum(), lambda: 0, "stopped in its warm-up"
+    constrain = jax.jit(jax.vmap(jax.vmap(kernel.postprocess_fn((data,), {}))))
+    note = f"stopped after {count} draws" * (count < NUM_DRAWS)
+    return jax.device_get(constrain(z)), steps.sum(), lambda: least_ess(z), note
+
+
+def least_ess(sites):
+    chains = np.concatenate([np.atleast_3d(x) for x in sites.values()], axis=2)
+    return min(float(az.ess(chains[..., n])) for n in range(chains.shape[2]))
+
+
+METHODS = {"ours": ours, "nuts": nuts}
+
+
+def errors(draws, reference):
+    """Of any median and any width, in widths, and the larger as a share of its limit.
+
+    A width is (q95 - q05) / 3.29. The limits allow for the reference's own noise.
+    """
+    gaps = []
+    for site, truth in reference["sites"].items():
+        low, median, high = np.quantile(draws[site], [0.05, 0.5, 0.95], axis=(0, 1))
+        span = np.subtract(truth["q95"], truth["q05"])
+        found = (median - truth["q50"]) * 3.29 / span, (high - low) / span - 1
+        gaps.append([np.abs(gap).max() for gap in found])
+    worst = np.max(gaps, axis=0)
+    limits = np.array([0.1, 0.15]) + 4 / np.sqrt(reference["least_ess"])
+    return {"median": worst[0], "width": worst[1], "of the limit": max(worst / limits)}
+
+
+def measure(args, seed):
+    (name,), fit = args.posteriors, METHODS[args.methods[0]]
+    model, load = LARGE[name]
+    data, began = load(args.posteriordb), time.perf_counter()
+    draws, gradients, ess, note = fit(seed, model, data, args.max_seconds)
+    record = {"seconds": time.perf_counter() - began, "ess": ess(), "note": note}
+    if draws is not None and posteriors.has_reference(name, args.posteriordb):
+        record |= errors(draws, posteriors.stored_reference(name, args.posteriordb))
+    gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return record | {"gradients": int(gradients), "GiB": gib}
+
+
+def summarise(args, name, method):
+    options = (
+        "--posteriors",
+        name,
+        "--methods",
+        method,
+        "--max-seconds",
+        args.max_seconds,
+    )
+    seeds, env = (
+        (1, {"JAX_NUM_CPU_DEVICES": "4"}) if method == "nuts" else (args.seeds, {})
+    )
+    records = in_fresh_process(
+        __file__, args.posteriordb, "--child", *options, "--seeds", seeds, **env
+    )
+    keys = "median", "width", "of the limit", "gradients", "GiB"
+    row = {key: max(r[key] for r in records) for key in keys if key in records[0]}
+    row |= {key: records[0][key] for key in ("ess", "seconds")}
+    return row | {"note": "; ".join(record["note"] for record in records)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("posteriordb", help="the top folder of a clone")
+    parser.add_argument("--posteriors", nargs="+", choices=LARGE, default=list(LARGE))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--max-seconds", type=float, default=300, help="for NUTS")
+    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.child:
+        return print(json.dumps([measure(args, seed) for seed in range(args.seeds)]))
+    os.environ["JAX_ENABLE_X64"] = str(int(not args.float32))
+    found = {
+        (n, m): summarise(args, n, m) for n in args.posteriors for m in args.methods
+    }
+    rows = [{"posterior": n, "method": m, **row} for (n, m), row in found.items()]
+    print_table("Errors, in the reference's widths", rows)
+    if len(args.methods) == 2:
+        rates = {key: row["ess"] / row["seconds"] for key, row in found.items()}
+        with np.errstate(divide="ignore"):
+            ratios = [
+                np.divide(rates[n, "ours"], rates[n, "nuts"]) for n in args.posteriors
+            ]
+        print("Our effective draws a second over NUTS's:", np.round(ratios, 1))
+
+
+if __name__ == "__main__":
+    main()

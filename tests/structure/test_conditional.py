@@ -1,0 +1,172 @@
+"""The scales are found from gradients alone, and the map is what it claims to be."""
+
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from jax.scipy.stats import norm
+from scipy import sparse
+
+from blackjax_asvgd._devices import differentiate
+from blackjax_asvgd._fitting import mark_failures
+from blackjax_asvgd._structure import Blocks, Terms, curvature, fit_conditional
+from blackjax_asvgd._structure.quadratic import Part, Quadratic
+
+RNG = np.random.default_rng(0)
+GROUP, X = np.repeat(np.arange(12), 10), RNG.normal(size=(120, 6))
+Y = 500 + 30 * RNG.normal(size=12)[GROUP] + 10 * RNG.normal(size=120)
+WALK = np.cumsum(RNG.normal(0, 0.1, 300)) + RNG.normal(0, 0.3, 300)
+
+
+def normal(x, mean=0.0, log_sd=0.0):
+    return norm.logpdf(x, mean, jnp.exp(log_sd)).sum()
+
+
+def centred(s, t, mean, x):
+    priors = normal(s, 2) + normal(t, 2) + normal(mean, 0, 7) + normal(x, mean, t)
+    return priors + normal(Y, x[GROUP], s)
+
+
+def non_centred(s, t, mean, x):
+    priors = normal(s, 2) + normal(t, 2) + normal(mean, 0, 7) + normal(x)
+    return priors + normal(Y, mean + jnp.exp(t) * x[GROUP], s)
+
+
+def correlated_slopes(s, t, rho, x):
+    first, second = x[:12], jnp.tanh(rho) * x[:12] + x[12:] / jnp.cosh(rho)
+    mean = jnp.exp(t[0]) * first[GROUP] + jnp.exp(t[1]) * second[GROUP] * X[:, 0]
+    priors = normal(s, 2) + normal(t, 2) + normal(rho) + normal(x)
+    return priors + normal(Y - 500, mean, s)
+
+
+def random_walk(s, t, x):
+    return normal(s) + normal(t) + normal(jnp.diff(x), 0, t) + normal(WALK, x, s)
+
+
+def bounded_walk(s, t, x):
+    jacobian = jnp.sum(jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x))
+    level = WALK.min() + np.ptp(WALK) * jax.nn.sigmoid(x)
+    return random_walk(s, t, level) + jacobian
+
+
+def horseshoe(s, t, x):
+    mean = X @ (x * jnp.exp(s + t))
+    return normal(s) + normal(t) + normal(x) + normal(X[:, 0] + WALK[:120], mean)
+
+
+def regression(s, x):
+    return normal(s) + normal(x) + normal(WALK[:120], X @ x, s)
+
+
+# Each with the sizes of its arguments. The scales are `s` and `t`.
+MODELS = {
+    centred: {"s": 1, "t": 1, "mean": 1, "x": 12},
+    non_centred: {"s": 1, "t": 1, "mean": 1, "x": 12},
+    correlated_slopes: {"s": 1, "t": 2, "rho": 1, "x": 24},
+    random_walk: {"s": 1, "t": 1, "x": 300},
+    bounded_walk: {"s": 1, "t": 1, "x": 300},
+    horseshoe: {"s": 1, "t": 6, "x": 6},
+}
+
+
+def fit(model, sizes):
+    """What was found, the density, and each coordinate's argument."""
+    sites = np.concatenate([[name] * sizes[name] for name in sorted(sizes)])
+    with jax.enable_x64():
+        origin, unravel = ravel_pytree({n: np.zeros(k) for n, k in sizes.items()})
+        program = differentiate(lambda x: model(**unravel(x)), origin)
+    (ones,), general = program.bound, program.general
+    batched = jax.jit(jax.vmap(general.call, (None, None, 0)))
+
+    def density(rows, weights=ones):
+        blocks = np.resize(rows, (-(-len(rows) // 16), 16, len(sites)))
+        with jax.enable_x64():
+            found = [batched(general.data, weights, block) for block in blocks]
+        pairs = zip(*found, strict=True)
+        return mark_failures(*(np.concatenate(x)[: len(rows)] for x in pairs))
+
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        terms = Terms(rng, density, len(ones), sites, ones.dtype)
+        return fit_conditional(rng, terms, np.zeros(len(sites))), density, sites
+
+
+@functools.cache
+def fitted(model):
+    (conditional, centre), density, sites = fit(model, MODELS[model])
+    z = centre + np.random.default_rng(1).normal(0, 0.5, (4, len(centre)))
+    return conditional, z, density, sites
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_scales_are_found(model):
+    conditional, _, _, sites = fitted(model)
+    assert [*np.delete(sites, conditional.effects)] == [n for n in sites if n in "st"]
+    assert bool(len(conditional.walls.coordinates)) == (model is bounded_walk)
+
+
+def test_the_scale_of_the_noise_alone_needs_no_map():
+    assert fit(regression, {"s": 1, "x": 6})[0] is None
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
+    conditional, z, density, _ = fitted(model)
+    position, log_jacobian = conditional.to_model(z)
+    np.testing.assert_allclose(conditional.from_model(position), z, atol=1e-6)
+
+    steps = 1e-5 * np.eye(z.shape[1])
+    ahead, behind = (conditional.to_model(z[0] + s)[0] for s in (steps, -steps))
+    _, log_volume = np.linalg.slogdet((ahead - behind) / 2e-5)
+    assert log_jacobian[0] == pytest.approx(log_volume, abs=1e-4)
+
+    ahead, behind = (
+        conditional.evaluate(density, z[0] + s)[0] for s in (steps, -steps)
+    )
+    gradient = conditional.evaluate(density, z)[1][0]
+    np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("model", [centred, non_centred, random_walk, horseshoe])
+def test_normal_effects_become_standard_normal_whatever_the_scales(model):
+    conditional, z, density, _ = fitted(model)
+    misses = (conditional.evaluate(density, z)[1] + z)[:, conditional.effects]
+    assert np.sqrt(np.mean(misses**2)) < 0.2
+
+
+def test_the_map_of_crossed_effects_grows_in_step_with_the_model():
+    def size_of_the_map(count):
+        sizes, rows = [1, count, 3 * count], 60 * count
+        priors = np.repeat(np.arange(3), sizes)
+        design = sparse.hstack(
+            [
+                sparse.eye_array(n, format="csr")[RNG.integers(n, size=rows)]
+                for n in sizes
+            ]
+        )
+        matrices = [sparse.diags_array(1.0 * (priors == n)) for n in range(3)]
+        matrices.append(design.T @ design)
+        parts = [Part(np.zeros(0), 0.0 * priors, sparse.csr_array(m)) for m in matrices]
+        return len(pickle.dumps(Blocks.of(Quadratic(parts, priors))))
+
+    assert size_of_the_map(3000) < 12 * size_of_the_map(300)
+
+
+def test_a_hessian_with_too_many_entries_gets_no_map(monkeypatch):
+    monkeypatch.setattr(curvature, "MAX_ENTRIES", 10)
+    assert fit(horseshoe, MODELS[horseshoe])[0] is None
+
+
+def test_the_terms_are_the_summands_also_inside_jit():
+    def density(x):
+        inner = jax.jit(lambda x: x[0] ** 2 - jnp.sum(x**3))
+        return 2 * inner(x) + jnp.sum(jnp.stack([jnp.sin(x[1]), x[0] * x[1]]))
+
+    x = np.array([2, 3], np.float32)
+    program = differentiate(density, x)
+    terms = [program.general.call(program.data, w, x)[0] for w in np.eye(4, dtype="f")]
+    np.testing.assert_allclose(terms, [8, -70, np.sin(3), 6], rtol=1e-6)
