@@ -17,6 +17,7 @@ from blackjax_asvgd._basics.pytrees import (
     namespace,
     unraveller,
 )
+from blackjax_asvgd._basics.threads import map_in_threads, map_rows, usable_cores
 from blackjax_asvgd._basics.validation import (
     check_count,
     check_positive,
@@ -47,10 +48,13 @@ __all__ = [
     "load_arviz",
     "load_blackjax",
     "map_blocks",
+    "map_in_threads",
+    "map_rows",
     "namespace",
     "naming_missing_internals",
     "repair_numpyro",
     "seed_words",
     "unraveller",
+    "usable_cores",
     "wrap_keys",
 ]

@@ -6,7 +6,6 @@ something outside itself is always compiled again.
 """
 
 import hashlib
-import os
 import re
 import threading
 from collections import OrderedDict
@@ -16,6 +15,8 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.stages import Lowered
+
+from blackjax_asvgd._basics import usable_cores
 
 # These more than halve the compile time on a CPU, and the code is a little slower.
 # Any that this version of XLA does not know is dropped.
@@ -35,7 +36,7 @@ _FOREIGN_CALL = re.compile(
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 # XLA releases the interpreter lock while it compiles.
-_compilers = ThreadPoolExecutor(os.cpu_count(), "asvgd-compile")
+_compilers = ThreadPoolExecutor(usable_cores(), "asvgd-compile")
 
 
 class Executable(NamedTuple):

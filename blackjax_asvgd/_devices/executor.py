@@ -1,10 +1,8 @@
 """Running compiled code on all cores, or on a mesh of devices."""
 
 import contextlib
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any
 
@@ -12,12 +10,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from blackjax_asvgd._basics import map_blocks
+from blackjax_asvgd._basics import map_blocks, map_in_threads
 from blackjax_asvgd._devices.compiler import compile_soon
 from blackjax_asvgd._devices.program import Program, is_on_a_mesh
 
-# XLA releases the interpreter lock while it runs.
-_workers = ThreadPoolExecutor(os.cpu_count(), "asvgd-run")
 _one_at_a_time = threading.Lock()
 
 
@@ -58,7 +54,7 @@ class Compiled:
         )
         # On a mesh, devices must enter their collectives in one order.
         alone = len(self._devices.members) == 1
-        self._concurrent = alone and not self._executable.may_block
+        self.is_concurrent = alone and not self._executable.may_block
 
     def wait(self) -> Callable[..., Any]:
         return self._executable.future.result()
@@ -67,26 +63,24 @@ class Compiled:
         """``shared`` on the devices, to pass to many calls."""
         return jax.tree.map(self._devices.copy, _cast(shared, self._like_shared))
 
-    def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
-        """The outputs, as NumPy arrays. Inputs are cast to the examples' dtypes."""
-        return jax.tree.map(np.asarray, self.map_on_devices(shared, batches))
-
-    def map_on_devices(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
-        """As ``map``, but the outputs stay where they are, and can be passed back."""
-        executable = self.wait()
+    def given(self, shared: Any) -> Callable[[Any], Any]:
+        """From rows, which are cast to the example's dtypes, to NumPy arrays."""
         fixed = jax.tree.leaves((self._data, self._place_shared(shared)))
+        turn = contextlib.nullcontext() if self.is_concurrent else _one_at_a_time
 
         def run(rows: Any) -> Any:
-            with jax.enable_x64(self._x64):
+            executable = self.wait()
+            with turn, jax.enable_x64(self._x64):
                 outputs = executable(*fixed, *jax.tree.leaves(self._place_rows(rows)))
-                return jax.tree.unflatten(
-                    self._structure, jax.block_until_ready(outputs)
-                )
+                return jax.tree.unflatten(self._structure, map(np.asarray, outputs))
 
-        if self._concurrent and len(batches) > 1:
-            return list(_workers.map(run, batches))
-        with contextlib.nullcontext() if self._concurrent else _one_at_a_time:
-            return [run(rows) for rows in batches]
+        return run
+
+    def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
+        run = self.given(shared)
+        if self.is_concurrent:
+            return map_in_threads(run, batches)
+        return [*map(run, batches)]
 
     def map_chains(self, shared: Any, chains: Any) -> Any:
         """As ``map``, with a leading chain axis on every input and output."""

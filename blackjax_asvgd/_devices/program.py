@@ -72,12 +72,6 @@ class Program:
 
         return Program(run, *args)
 
-    def ignoring_its_last_argument(self) -> "Program":
-        """The program, to be passed one argument more."""
-        lenient = copy.copy(self)
-        lenient.call = lambda data, *args: self.call(data, *args[:-1])
-        return lenient
-
     def block_size(self, mesh: Mesh | None = None) -> int:
         """How many particles to take at once: a power of 2 on each device."""
         in_cache = _CACHE_NUMBERS // self.footprint

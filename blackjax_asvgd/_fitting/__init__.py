@@ -26,7 +26,7 @@ from blackjax_asvgd._fitting.whitening import (
     estimate_whitening,
     geometric_mean,
     padded,
-    times_covariance,
+    covariance_product,
     top_directions,
     whitening_rank,
 )
@@ -54,7 +54,7 @@ __all__ = [
     "refine",
     "score_points",
     "set_out",
-    "times_covariance",
+    "covariance_product",
     "top_directions",
     "unit_axes",
     "whitening_rank",

@@ -4,6 +4,7 @@
 whatever JAX's setting is. The adaptive kernel runs the same code in JAX.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,10 +96,14 @@ def padded(whitening: Whitening, rank: int) -> Whitening:
     )
 
 
-def times_covariance(whitening: Whitening, vectors: Any) -> Any:
-    """Multiply by the covariance that a standard normal has in positions."""
-    scale = whitening.scale
-    return scale * _mix(scale * vectors, whitening.basis, whitening.stretch**2)
+def covariance_product(whitening: Whitening) -> Callable[[Any], Any]:
+    """Multiplies rows by the covariance that a standard normal has in positions."""
+    _, scale, basis, stretch = whitening
+    variances, left = scale**2, scale[:, None] * basis
+    right = (left * (stretch**2 - 1)).T
+    if len(stretch) == 0:
+        return lambda rows: variances * rows
+    return lambda rows: variances * rows + rows @ left @ right
 
 
 def damped_whitening(
@@ -159,6 +164,8 @@ def top_directions(rows: Any, count: int) -> Any:
 
 
 def _mix(vectors: Any, basis: Any, factors: Any) -> Any:
+    if len(factors) == 0:
+        return vectors
     return vectors + (vectors @ basis * (factors - 1)) @ basis.T
 
 

@@ -1,7 +1,7 @@
 """The stages of ``sample``. Each method's list of them is in ``methods.py``."""
 
 from blackjax_asvgd._recipe.clouds import whiten, whitening_of
-from blackjax_asvgd._recipe.hmc.trajectory import Density
+from blackjax_asvgd._recipe.hmc.moves import Density
 from blackjax_asvgd._recipe.parts import adaptive_step, default_kernel, refresh
 from blackjax_asvgd._recipe.recipe import EXTERNAL, METHODS, Recipe
 from blackjax_asvgd._recipe.search.paths import find_start

@@ -11,8 +11,7 @@ from blackjax_asvgd._checks import diverged
 from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.features import Features
-from blackjax_asvgd._recipe.hmc.on_the_host import Moves
-from blackjax_asvgd._recipe.hmc.trajectory import Density
+from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.hmc.walk import Walk, walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.territories import Territory
@@ -47,7 +46,7 @@ class Job(NamedTuple):
     def following(self, conditional: Conditional, centre: np.ndarray) -> "Job":
         """The job whose home is those coordinates."""
         coordinates = self.coordinates.following(conditional)
-        moves = Moves(self.moves.trajectories, coordinates)
+        moves = self.moves.following(conditional)
         return self._replace(coordinates=coordinates, moves=moves, centre=centre)
 
     @property
@@ -77,8 +76,7 @@ class Job(NamedTuple):
         """Within the territory."""
         log_share = self.territory and partial(self.log_share, form=walkers.form)
         integrator = self.moves.integrator(walkers.form, walkers.whitening)
-        lanes = self.widths.lanes
-        return walk(rng, integrator, walkers, num_moves, lanes, log_share, is_strict)
+        return walk(rng, integrator, walkers, num_moves, log_share, is_strict)
 
     def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
         coordinates = self.coordinates

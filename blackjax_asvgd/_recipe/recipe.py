@@ -16,8 +16,7 @@ from blackjax_asvgd._recipe.coordinates.chained import chain
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
-from blackjax_asvgd._recipe.hmc.on_the_host import Moves
-from blackjax_asvgd._recipe.hmc.trajectory import Density, Trajectories
+from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.polish.steps import PolishSteps
@@ -42,10 +41,8 @@ class Recipe:
         is_default = is_asvgd and settings.refresh and not uses_minibatches
         widths = choose_widths(target.density, settings, mesh, uses_minibatches)
         coordinates = _coordinates(target, settings)
-        trajectories = Trajectories(
-            target, coordinates, widths.walkers // widths.lanes, mesh, meter
-        )
-        self.density: Density = trajectories.evaluate
+        moves = Moves(target, coordinates, widths, mesh, meter)
+        self.density: Density = moves.evaluate
         conditioned = Conditioned(target, coordinates, None)
         features = Features(target, settings.num_particles)
         self._job = job = Job(
@@ -53,7 +50,7 @@ class Recipe:
             settings,
             widths,
             conditioned,
-            Moves(trajectories, conditioned),
+            moves,
             target.centre,
             features,
             is_exact=is_default,
@@ -77,8 +74,8 @@ class Recipe:
             stages = partial(methods.lone_stages, job, mover, ESS_FOR_A_CHECK)
         self.method = Method(stages, methods.REVISION, meter)
         self.review = Method(review, methods.REVISION, meter)
-        parts = filter(None, (trajectories, features, mover))
-        self._compiled = [*coordinates.compiled, *(part.compiled for part in parts)]
+        parts = filter(None, (features, mover))
+        self._compiled = [*moves.compiled, *(part.compiled for part in parts)]
 
     def has_walkers_of(self, run: Run) -> bool:
         """Whether it has as many as the run, which may be from other devices."""

@@ -5,12 +5,12 @@ there are few, unless a wider batch costs little more.
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
 from jax.sharding import Mesh
 
+from blackjax_asvgd._basics import usable_cores
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._run import Settings
 
@@ -20,6 +20,7 @@ _SEARCH_PATHS, _WIDE_SEARCH_PATHS = 16, 32
 _ON_BIG_DATA = 8  # paths and walkers, where minibatches say that all the data is dear
 _MAX_DRAWS_PER_WALKER = 128
 _MIN_LANE = 8  # walkers in one compiled call
+_LANE_NUMBERS = 2**20  # that such a call must make, to be worth a thread
 _MIN_WALKERS_PER_CHAIN = 2  # so that a stuck one can be replaced
 
 
@@ -27,6 +28,7 @@ class Widths(NamedTuple):
     search_paths: int
     walkers: int
     lanes: int  # calls that the walkers are shared among, to use several cores
+    is_on_the_host: bool  # whether those calls run on one CPU device
 
 
 def is_cheap(density: Program) -> bool:
@@ -51,11 +53,11 @@ def choose_widths(
         walkers = max(walkers, settings.num_draws // _MAX_DRAWS_PER_WALKER)
     walkers = max(walkers, _MIN_WALKERS_PER_CHAIN * settings.num_chains)
     walkers = _round_up(walkers, math.lcm(settings.num_chains, num_devices, _MIN_LANE))
-    lanes = 1
-    if device.platform == "cpu" and num_devices == 1:
-        most = walkers // _MIN_LANE
-        lanes = max(n for n in range(1, (os.cpu_count() or 1) + 1) if most % n == 0)
-    return Widths(paths, walkers, lanes)
+    is_on_the_host = device.platform == "cpu" and num_devices == 1
+    most = min(usable_cores(), walkers * density.footprint // _LANE_NUMBERS)
+    choices = range(1, most + 1) if is_on_the_host else []
+    lanes = max((n for n in choices if walkers // _MIN_LANE % n == 0), default=1)
+    return Widths(paths, walkers, lanes, is_on_the_host)
 
 
 def _round_up(count: int, unit: int) -> int:

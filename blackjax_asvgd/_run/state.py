@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import evenly
+from blackjax_asvgd._basics import evenly, namespace
 
 _RUNAWAY = 1e30  # well below float32's largest number
 Attribute = str | float | list[float]
@@ -34,8 +34,8 @@ class Cloud(NamedTuple):
 
     def where(self, condition: np.ndarray, other: "Cloud") -> "Cloud":
         """Its own rows where the condition holds, and elsewhere the other's."""
-        pairs = zip(map(np.asarray, self), map(np.asarray, other), strict=True)
-        return Cloud(*(np.where(condition, a.T, b.T).T for a, b in pairs))
+        where, column = namespace(condition).where, condition[..., None]
+        return Cloud(*map(where, (column, condition, column), self, other))
 
     def is_bounded(self) -> bool:
         return all((np.abs(array) < _RUNAWAY).all() for array in self)

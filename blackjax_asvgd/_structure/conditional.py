@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate, mark_failures
+from blackjax_asvgd._basics import map_rows
+from blackjax_asvgd._fitting import Evaluate
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.curves import Curves
 from blackjax_asvgd._structure.dense import Dense
@@ -70,7 +71,7 @@ class Conditional(NamedTuple):
         return self._in_batches(inverse, position)[0]
 
     def evaluate(
-        self, density: Evaluate, z: np.ndarray
+        self, density: Evaluate, z: np.ndarray, in_threads: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The model's ``density``, in these coordinates."""
 
@@ -79,15 +80,14 @@ class Conditional(NamedTuple):
             values, gradients = density(position)
             return values + log_jacobian, pull_back(gradients)
 
-        return mark_failures(*self._in_batches(transformed, z))
+        return self._in_batches(transformed, z, in_threads)
 
     def _in_batches(
-        self, fn: Callable[[np.ndarray], tuple[np.ndarray, ...]], array: np.ndarray
+        self, fn: Callable[[np.ndarray], tuple[np.ndarray, ...]], array: np.ndarray, in_threads: bool = True
     ) -> tuple[np.ndarray, ...]:
         rows = array.reshape(-1, array.shape[-1]).astype(float, copy=False)
         batch = _BATCH * max(
             _MAX_NUMBERS // len(self.effects) ** (1 + bool(self.dense)) // _BATCH, 1
         )
-        parts = map(fn, np.split(rows, range(batch, len(rows), batch)))
-        joined = map(np.concatenate, zip(*parts, strict=True))
+        joined = map_rows(fn, rows, batch, in_threads)
         return tuple(a.reshape(array.shape[:-1] + a.shape[1:]) for a in joined)

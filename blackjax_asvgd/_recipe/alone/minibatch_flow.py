@@ -17,7 +17,7 @@ from blackjax_asvgd._fitting import whitening_rank
 from blackjax_asvgd._recipe.alone.flow import Flow, Stepped
 from blackjax_asvgd._recipe.alone.mover import Moving
 from blackjax_asvgd._recipe.clouds import example_cloud, example_whitening
-from blackjax_asvgd._recipe.hmc.trajectory import Density
+from blackjax_asvgd._recipe.hmc.moves import Density
 from blackjax_asvgd._run import Cloud, Meter, Run, Settings, Target
 
 # Minibatch noise would shrink the secant to nothing. So the step size times the force's

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._devices import Compiled, Program
+from blackjax_asvgd._devices import Program
 from blackjax_asvgd._run import Cloud, Draws, Layout, Target
 
 Form = Any  # a NamedTuple of arrays or of further forms, whose shapes never change
@@ -28,7 +28,6 @@ class Coordinates:
 
     def __init__(self, target: Target) -> None:
         self.as_written: Form = _NoForm(np.zeros(0, target.centre.dtype))
-        self.compiled: list[Compiled] = []
 
     def transform(self, z: Array, form: Form) -> tuple[Array, Array]:
         """In JAX, for one point: x, and the log of the Jacobian."""
@@ -59,17 +58,14 @@ def is_same_form(first: Form, second: Form) -> bool:
 
 
 def transformed_density(target: Target, coordinates: Coordinates) -> Program:
-    """From the terms' weights, z and the form, to the log density and its gradient."""
-    program = target.density.general
-    if type(coordinates) is Coordinates:
-        return program.ignoring_its_last_argument()
+    """From the form and z, to the log density and its gradient."""
+    program = target.density
 
-    def value_and_grad(weights: Array, z: Array, form: Form) -> tuple[Array, Array]:
+    def value_and_grad(form: Form, z: Array) -> tuple[Array, Array]:
         (position, log_jacobian), pull_back = jax.vjp(
             lambda z: coordinates.transform(z, form), z
         )
-        value, gradient = program.call(program.data, weights, position)
+        value, gradient = program.call(program.data, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    example = *target.density.bound, target.centre, coordinates.as_written
-    return Program(value_and_grad, *example)
+    return Program(value_and_grad, coordinates.as_written, target.centre)

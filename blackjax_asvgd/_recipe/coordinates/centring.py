@@ -5,6 +5,7 @@ it is WarmupHMC.jl's. See ``Hierarchy`` for the map.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +33,9 @@ class Centring(Coordinates):
         self._names = list(dict.fromkeys(self._sites[members].tolist()))
         self.as_written = Centredness(np.ones_like(target.centre))
         batch_size = min(batch_size, place.block_size())
-        self._batched = Batched(
-            place, target.centre, batch_size, (self.as_written.values,)
+        self._batched = cache(  # on first use, which may never come
+            lambda: Batched(place, target.centre, batch_size, (self.as_written.values,))
         )
-        self.compiled = [self._batched.compiled]
 
     def transform(self, z: Array, form: Centredness) -> tuple[Array, Array]:
         placed = self._program.call(self._program.data, z, form.values)
@@ -73,7 +73,7 @@ class Centring(Coordinates):
         return "; ".join(parts) or "none"
 
     def _place(self, z: np.ndarray, form: Centredness) -> Placed:
-        placed = self._batched(z.reshape(-1, z.shape[-1]), form.values)
+        placed = self._batched()(z.reshape(-1, z.shape[-1]), form.values)
         return Placed(*(array.reshape(z.shape).astype(float) for array in placed))
 
 

@@ -24,7 +24,6 @@ class _Chained(Coordinates):
         self._first, self._second = first, second
         self.as_written = _Pair(first.as_written, second.as_written)
         self.layout = Layout(_Pair, first=first.layout, second=second.layout)
-        self.compiled = [*first.compiled, *second.compiled]
 
     def transform(self, z: Array, form: _Pair) -> tuple[Array, Array]:
         between, second = self._second.transform(z, form.second)

@@ -34,7 +34,7 @@ class Walk(NamedTuple):
 class _Move(NamedTuple):
     """What one move did to each walker."""
 
-    lanes: list[Cloud]  # the walkers, in the batches that the devices hold
+    cloud: Cloud
     num_steps: int
     acceptance: np.ndarray
     is_finite: np.ndarray
@@ -51,7 +51,6 @@ def walk(
     integrator: Integrator,
     walkers: Walkers,
     num_moves: int,
-    num_lanes: int,
     log_share: Callable[[np.ndarray], np.ndarray] | None,
     is_strict: bool,
 ) -> Walk:
@@ -59,16 +58,15 @@ def walk(
 
     ``log_share`` is added to the log density, by a second Metropolis test.
     """
-    by_lane = walkers.cloud.reshape(num_lanes, -1)
-    lanes = [by_lane.take(n) for n in range(num_lanes)]
+    cloud = walkers.cloud
     moves: list[_Move] = []
     for _ in range(num_moves):
-        move = _move(rng, integrator, walkers, lanes, log_share)
+        move = _move(rng, integrator, walkers, cloud, log_share)
         # A walker that is caught counts once, or it would slow all the others.
         is_new = move.is_divergent & ~(moves[-1].is_divergent if moves else np.False_)
         num_caught = int(is_new.sum()) if is_strict else 0
         walkers = tuned(walkers, move.acceptance, move.is_finite, num_caught)
-        lanes = move.lanes
+        cloud = move.cloud
         moves.append(move)
     return _summarise(walkers, moves)
 
@@ -77,29 +75,28 @@ def _move(
     rng: np.random.Generator,
     integrator: Integrator,
     walkers: Walkers,
-    lanes: list[Cloud],
+    cloud: Cloud,
     log_share: Callable[[np.ndarray], np.ndarray] | None,
 ) -> _Move:
-    shape = len(lanes), len(lanes[0].position)
-    num_steps, sizes, is_short = _draw_trajectories(rng, walkers, shape)
-    white = rng.standard_normal((*shape, len(walkers.whitening.shift)))
+    count = len(cloud.position)
+    num_steps, sizes, is_short = _draw_trajectories(rng, walkers, count)
+    white = rng.standard_normal(cloud.position.shape)
     momenta = walkers.whitening.gradient_to_position(white)
-    energies = np.sum(white**2, axis=-1) / 2
-    noise = map(MoveNoise, momenta, energies, sizes, rng.random(shape))
-    moved = integrator(num_steps, [*zip(lanes, noise, strict=True)])
-    after, is_held = [lane.cloud for lane in moved], np.zeros(is_short.size, bool)
+    energies = np.einsum("wd,wd->w", white, white) / 2
+    noise = MoveNoise(momenta, energies, sizes, rng.random(count))
+    after, acceptance, is_finite = integrator(num_steps, cloud, noise)
+    is_held = np.zeros(count, bool)
     if log_share is not None:
-        after, is_held = _held_back(rng, log_share, lanes, after)
-    acceptance = np.concatenate([lane.acceptance for lane in moved], dtype=float)
-    is_finite = np.concatenate([lane.is_finite for lane in moved])
-    return _Move(after, num_steps, acceptance, is_finite, is_short.ravel(), is_held)
+        old, new = log_share(np.array([cloud.position, after.position], float))
+        is_held = ~(np.log(rng.random(count)) < new - old)
+        after = cloud.where(is_held, after)
+    return _Move(after, num_steps, acceptance, is_finite, is_short, is_held)
 
 
 def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
     """``walkers`` are tuned, but still where the first move set out from."""
-    clouds = [map(np.concatenate, zip(*move.lanes, strict=True)) for move in moves]
+    clouds, steps, *columns = zip(*moves, strict=True)
     history = Cloud(*(np.stack(a, 1, dtype=float) for a in zip(*clouds, strict=True)))
-    _, steps, *columns = zip(*moves, strict=True)
     acceptance, is_finite, is_short, is_held = (np.stack(c, axis=1) for c in columns)
     tally = Tally(
         moves=acceptance.size,
@@ -115,34 +112,16 @@ def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
     return Walk(walkers, history, acceptance, has_moved, tally, cost)
 
 
-def _held_back(
-    rng: np.random.Generator,
-    log_share: Callable[[np.ndarray], np.ndarray],
-    before: list[Cloud],
-    after: list[Cloud],
-) -> tuple[list[Cloud], np.ndarray]:
-    """The lanes after the second test, and the walkers that failed it."""
-    old, new = log_share(
-        np.array(
-            [[lane.position for lane in lanes] for lanes in (before, after)], float
-        )
-    )
-    is_held = ~(np.log(rng.random(old.shape)) < new - old)
-    if is_held.any():
-        after = list(map(Cloud.where, before, is_held, after))
-    return after, is_held.ravel()
-
-
 def _draw_trajectories(
-    rng: np.random.Generator, walkers: Walkers, shape: tuple[int, int]
+    rng: np.random.Generator, walkers: Walkers, count: int
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """The number of leapfrog steps, each walker's step size, and whose are short."""
     spread = walkers.duration - _SHORTEST_DURATION
     duration = walkers.duration + spread * rng.uniform(-1, 1)
     num_steps = max(round(duration / walkers.leapfrog_size), 1)
-    is_short = rng.random(shape) < _SHORT_SHARE
+    is_short = rng.random(count) < _SHORT_SHARE
     low, high = np.log(_SHORT_FACTORS)
-    short = np.exp(rng.uniform(low, high, shape))
-    usual = 1 + _SIZE_JITTER * rng.uniform(-1, 1, shape)
+    short = np.exp(rng.uniform(low, high, count))
+    usual = 1 + _SIZE_JITTER * rng.uniform(-1, 1, count)
     sizes = walkers.leapfrog_size * np.where(is_short, short, usual)
     return min(num_steps, MAX_LEAPFROG_STEPS), sizes, is_short

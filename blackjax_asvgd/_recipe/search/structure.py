@@ -58,7 +58,7 @@ class FindStructure(Stage[Found | None]):
         def density(rows: np.ndarray, weights: np.ndarray) -> Any:
             nonlocal cost
             cost = cost.plus(Cost(len(rows), 1))
-            return job.moves.trajectories.by_terms(rows, weights)
+            return job.moves.by_terms(weights)(rows)
 
         (weights,) = target.density.bound
         terms = Terms(rng, density, len(weights), target.sites, weights.dtype)

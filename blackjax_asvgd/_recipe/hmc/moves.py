@@ -1,0 +1,157 @@
+"""The log density and HMC moves, at any form of the coordinates.
+
+Compiling is most of the wait, so on a CPU only the gradient is compiled, and the leapfrog
+steps are made in NumPy. Other devices are too far away for that, and get whole moves.
+"""
+
+import math
+from copy import copy
+from functools import cache, partial
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from blackjax_asvgd._basics import map_blocks, map_in_threads
+from blackjax_asvgd._devices import Compiled, Program
+from blackjax_asvgd._fitting import (
+    Evaluate,
+    Whitening,
+    covariance_product,
+    mark_failures,
+    padded,
+    whitening_rank,
+)
+from blackjax_asvgd._recipe.clouds import example_cloud, example_whitening
+from blackjax_asvgd._recipe.coordinates.base import (
+    Coordinates,
+    Form,
+    is_same_form,
+    transformed_density,
+)
+from blackjax_asvgd._recipe.coordinates.conditioned import Choice
+from blackjax_asvgd._recipe.hmc.gradients import HOT_FOOTPRINT, Gradients
+from blackjax_asvgd._recipe.hmc.trajectory import (
+    Differentiate,
+    Integrator,
+    Moved,
+    MoveNoise,
+    hmc_move,
+)
+from blackjax_asvgd._recipe.widths import Widths
+from blackjax_asvgd._run import Cloud, Meter, Target
+from blackjax_asvgd._structure import Conditional
+
+
+class Density(Protocol):
+    def __call__(self, position: np.ndarray, form: Form | None = None) -> Cloud:
+        """See ``Moves.evaluate``."""
+
+
+class Moves:
+    """Only the model as it is written is compiled at once, and the rest on first use."""
+
+    def __init__(
+        self,
+        target: Target,
+        coordinates: Coordinates,
+        widths: Widths,
+        mesh: Mesh | None,
+        meter: Meter,
+    ) -> None:
+        self._widths, self._meter, self._dtype = widths, meter, target.centre.dtype
+        self._as_written = as_written = coordinates.as_written
+        self._conditional: Conditional | None = None
+        lane = example_cloud(target, widths.walkers // widths.lanes)
+        (self._ones,) = target.density.bound
+        self._plain = Gradients(target.density.general, self._ones, lane.position, mesh)
+        self._of_the_model = self._plain.given(self._ones, widths.lanes > 1)
+        self.compiled = self._plain.compiled
+
+        program = cache(lambda: transformed_density(target, coordinates))
+        self._transformed = cache(
+            lambda: Gradients(program(), as_written, lane.position, mesh)
+        )
+        self._whole_moves = cache(
+            lambda: _compile_moves(program(), as_written, lane, target, mesh)
+        )
+
+    def following(self, conditional: Conditional) -> "Moves":
+        moves = copy(self)
+        moves._conditional = conditional
+        return moves
+
+    def evaluate(self, position: np.ndarray, form: Choice | None = None) -> Cloud:
+        """For positions behind any axes; without a form, the model's own.
+
+        Where the log density or its gradient is not finite, they are -inf and 0.
+        """
+        rows = position.reshape(-1, position.shape[-1])
+        found = self._counted(self._at(form))(rows)
+        return Cloud(rows, *found).reshape(*position.shape[:-1])
+
+    def by_terms(self, weights: np.ndarray) -> Evaluate:
+        """The model's own density, with a weight for each term."""
+        return self._counted(self._plain.given(weights, self._widths.lanes > 1))
+
+    def integrator(self, form: Choice, whitening: Whitening) -> Integrator:
+        move: Any
+        if self._widths.is_on_the_host or form.is_conditional:
+            move = partial(hmc_move, self._at(form), covariance_product(whitening))
+        else:
+            rank = whitening_rank(len(whitening.shift), math.inf)
+            shared = self._whole_moves().keep((form.other, padded(whitening, rank), 0))
+
+            def move(num_steps: int, *rows: Any) -> Moved:
+                return self._whole_moves().map((*shared[:2], num_steps), [rows])[0]
+
+        def in_lanes(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
+            count, lanes = len(cloud.position), self._widths.lanes
+            self._meter.add(num_steps * count)
+            if lanes == 1 or not self._plain.is_concurrent:
+                return move(num_steps, cloud, noise)
+            moved = map_in_threads(
+                lambda n: move(
+                    num_steps, cloud.take(n), MoveNoise(*(x[n] for x in noise))
+                ),
+                np.split(np.arange(count), lanes),
+            )
+            return jax.tree.map(lambda *parts: np.concatenate(parts), *moved)
+
+        return in_lanes
+
+    def _at(self, form: Choice | None) -> Differentiate:
+        if form is not None and form.is_conditional:
+            assert self._conditional
+            conditional, in_threads = self._conditional, self._plain.is_concurrent
+            return lambda rows, wants_values: conditional.evaluate(
+                lambda x: self._of_the_model(x, wants_values), rows, in_threads
+            )
+        if form is None or is_same_form(form.other, self._as_written):
+            return self._of_the_model
+        return self._transformed().given(form.other, self._widths.lanes > 1)
+
+    def _counted(self, differentiate: Differentiate) -> Evaluate:
+        def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            self._meter.add(len(rows))
+            return mark_failures(*differentiate(rows, True))
+
+        return evaluate
+
+
+def _compile_moves(
+    program: Program, form: Form, cloud: Cloud, target: Target, mesh: Mesh | None
+) -> Compiled:
+    def move(data: Any, shared: Any, rows: Any) -> Moved:
+        form, whitening, num_steps = shared
+        both = jax.vmap(lambda z: program.call(data, form, z))
+        block = partial(
+            hmc_move, lambda z, _: both(z), covariance_product(whitening), num_steps
+        )
+        return map_blocks(block, program.block_size(mesh), *rows)
+
+    whitening = example_whitening(target, whitening_rank(len(target.centre), math.inf))
+    rows = cloud, MoveNoise(cloud.position, *[cloud.logdensity] * 3)
+    shared, is_hot = (form, whitening, np.int32(1)), program.footprint > HOT_FOOTPRINT
+    return Compiled(move, program.data, shared, rows, mesh, is_hot=is_hot)
