@@ -17,6 +17,7 @@ from blackjax_asvgd._fitting.lbfgs import (
     Evaluate,
     ascend,
     climb,
+    climb_to_end,
     mark_failures,
     set_out,
 )
@@ -41,6 +42,7 @@ __all__ = [
     "antithetic_noise",
     "ascend",
     "climb",
+    "climb_to_end",
     "damped_whitening",
     "diagonal_gaussian",
     "elbo_of",

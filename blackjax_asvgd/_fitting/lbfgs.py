@@ -4,7 +4,9 @@ SciPy's and Optax's optimisers would call the model one point at a time, or comp
 again inside their own loop. Here all runs share one batched gradient call.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +67,11 @@ def climb(
     while not runs.is_over():
         runs = ascend(evaluate, runs)
         yield Climbed(runs.position, runs.diagonal, runs.value, runs.is_finished)
+
+
+def climb_to_end(evaluate: Evaluate, starts: np.ndarray, max_steps: int) -> np.ndarray:
+    (end,) = deque(islice(climb(evaluate, starts, *evaluate(starts)), max_steps), 1)
+    return end.position
 
 
 def set_out(x: Any, value: Any, gradient: Any) -> Ascent:

@@ -1,5 +1,6 @@
 """A hierarchical model's scales and effects, and coordinates that follow the scales."""
 
+from blackjax_asvgd._structure.bends import Bends
 from blackjax_asvgd._structure.blocks import Block, Blocks, Spring
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curves import Curves
@@ -9,6 +10,7 @@ from blackjax_asvgd._structure.terms import Terms
 from blackjax_asvgd._structure.walls import Walls
 
 __all__ = [
+    "Bends",
     "Block",
     "Blocks",
     "Conditional",

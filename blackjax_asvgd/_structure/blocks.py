@@ -3,9 +3,11 @@
 The effects that share a prior are a block. Each block is normal given the earlier ones,
 with the later ones summed out. Along axes that are found once, its precision is the sum
 of its prior's and that of all else, so a change of weights only rescales the axes.
+Here each point is a column, so that picking effects is quick.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,13 +28,18 @@ _FLOOR = 1e-12
 class Spring(NamedTuple):
     """What some parts do to a block's axes, where all weights are 1."""
 
-    stiffness: np.ndarray  # (axis,)
-    pull: np.ndarray  # (axis,)
+    stiffness: np.ndarray  # (axis, 1)
+    pull: np.ndarray  # (axis, 1)
     anchors: np.ndarray  # earlier effects
     coupling: Any  # (axis, anchor)
-    # (part, axis), adding up to 1. The data acts on a block through the later blocks, as
-    # springs in series do, so its weight is the harmonic mean of theirs.
+    # (axis, part), or one row for all axes; each adds up to 1. The data acts through the
+    # later blocks as springs in series do, so its weight is the harmonic mean of theirs.
     mixture: np.ndarray
+
+    def force(self, w: np.ndarray) -> np.ndarray:
+        if len(self.anchors) == 0:
+            return self.pull
+        return self.pull - self.coupling @ w[self.anchors]
 
 
 class Block(NamedTuple):
@@ -45,17 +52,14 @@ class Block(NamedTuple):
         self, weights: np.ndarray, w: np.ndarray
     ) -> tuple[Any, Any, list[Any], list[Any]]:
         """The axes' means and precisions, and each spring's weights and forces."""
-        factors = [1 / (1 / weights @ spring.mixture) for spring in self.springs]
-        forces = [s.pull - w[:, s.anchors] @ s.coupling.T for s in self.springs]
-        precision = sum(
-            f * s.stiffness for f, s in zip(factors, self.springs, strict=True)
+        factors = [1 / (spring.mixture @ (1 / weights)) for spring in self.springs]
+        forces = [spring.force(w) for spring in self.springs]
+        stiffnesses = [spring.stiffness for spring in self.springs]
+        precision, pull = (
+            reduce(np.add, map(np.multiply, factors, each))
+            for each in (stiffnesses, forces)
         )
-        return (
-            sum(map(np.multiply, factors, forces)) / precision,
-            precision,
-            factors,
-            forces,
-        )
+        return pull / precision, precision, factors, forces
 
 
 class Blocks(NamedTuple):
@@ -82,37 +86,41 @@ class Blocks(NamedTuple):
     def forward(
         self, weights: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, PullBack]:
-        w, log_jacobian, tape = np.zeros_like(u), self.log_volume, []
+        w, log_jacobian, tape = np.empty_like(u), self.log_volume, []
         for block in self.each:
             mean, precision, *rest = block.given(weights, w)
-            offset = u[:, block.effects] / np.sqrt(precision)
-            w[:, block.effects] = (mean + offset) @ block.axes.T
-            log_jacobian = log_jacobian - np.log(precision).sum(axis=1) / 2
-            tape.append((block, mean + offset / 2, precision, *rest))
+            width = 1 / np.sqrt(precision)
+            offset = u[block.effects] * width
+            w[block.effects] = block.axes @ (mean + offset)
+            log_jacobian = log_jacobian + np.log(width).sum(axis=0)
+            tape.append((block, mean + offset / 2, width, *rest))
 
-        def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            in_w, in_u, in_weights = gradient.copy(), np.zeros_like(u), 0
-            for block, lever, precision, factors, forces in reversed(tape):
-                in_axes = in_w[:, block.effects] @ block.axes
-                in_u[:, block.effects] = in_axes / np.sqrt(precision)
-                in_force = in_axes / precision
-                in_precision = -in_force * lever - 0.5 / precision
+        def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """It overwrites its argument."""
+            in_weights = 0
+            for block, lever, width, factors, forces in reversed(tape):
+                in_u = (block.axes.T @ in_w[block.effects]) * width
+                in_w[block.effects], in_force = in_u, in_u * width
+                in_precision = -0.5 * width**2 - in_force * lever
                 for spring, factor, force in zip(
                     block.springs, factors, forces, strict=True
                 ):
-                    in_w[:, spring.anchors] -= (in_force * factor) @ spring.coupling
+                    if len(spring.anchors):
+                        in_w[spring.anchors] -= spring.coupling.T @ (in_force * factor)
                     in_factor = in_force * force + in_precision * spring.stiffness
-                    in_weights += (in_factor * factor**2) @ spring.mixture.T
-            return in_u, in_weights / weights
+                    if len(factor) == 1:
+                        in_factor = in_factor.sum(axis=0)
+                    in_weights += spring.mixture.T @ (in_factor * factor**2)
+            return in_w, in_weights / weights
 
         return w, log_jacobian, pull_back
 
     def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
-        u = np.zeros_like(w)
+        u = np.empty_like(w)
         for block in self.each:
             mean, precision, *_ = block.given(weights, w)
-            offset = w[:, block.effects] @ block.to_axes.T - mean
-            u[:, block.effects] = offset * np.sqrt(precision)
+            offset = block.to_axes @ w[block.effects] - mean
+            u[block.effects] = offset * np.sqrt(precision)
         return u
 
 
@@ -183,8 +191,9 @@ def _summed_out(
         is_used = abs(coupling).sum(axis=0) > 0
         pull = sum(pulls[n] for n in members)
         coupling = _quick(coupling[:, is_used])
+        mixture = (mixture / stiffness).T[: 1 if len(members) == 1 else None]
         springs.append(
-            Spring(stiffness, pull, anchors[is_used], coupling, mixture / stiffness)
+            Spring(stiffness[:, None], pull[:, None], anchors[is_used], coupling, mixture)
         )
 
     # The tie is: axes = mean - slope anchors.

@@ -10,10 +10,11 @@ import numpy as np
 
 from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._fitting import Evaluate
+from blackjax_asvgd._structure.bends import Bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.curves import Curves
 from blackjax_asvgd._structure.dense import Dense
-from blackjax_asvgd._structure.walls import NO_WALLS, Walls
+from blackjax_asvgd._structure.walls import Walls
 
 # Rows are mapped in multiples of the first, with about so many numbers at once.
 _BATCH, _MAX_NUMBERS = 32, 2**17
@@ -26,7 +27,8 @@ class Conditional(NamedTuple):
     powers: np.ndarray  # (part, curve): those of the log weights
     blocks: Blocks | None
     dense: Dense | None  # in place of those
-    walls: Walls = NO_WALLS
+    walls: Walls | None = None
+    bends: Bends | None = None
 
     @property
     def normal(self) -> Blocks | Dense:
@@ -39,21 +41,31 @@ class Conditional(NamedTuple):
         self, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """x, the log of the Jacobian, and a function from x's gradient to z's."""
-        values, slopes = self.curves.at(z)
-        log_stretch, weights = values @ self.stretch.T, np.exp(values @ self.powers.T)
-        w, log_jacobian, back = self.normal.forward(weights, z[:, self.effects])
-        position, shrink = z.copy(), np.exp(-log_stretch)
-        position[:, self.effects] = w * shrink
-        position, at_walls, through_walls = self.walls.forward(position)
-        log_jacobian += at_walls.sum(axis=1) - log_stretch.sum(axis=1)
+        x, log_jacobian = z.T.copy(), 0  # a column for each point
+        if self.bends:
+            log_jacobian, through_bends = self.bends.apply(self.curves, x)
+        values, slopes = self.curves.at(x)
+        weights = np.exp(self.powers @ values)
+        w, of_the_effects, back = self.normal.forward(weights, x[self.effects])
+        totals, shrink = self.stretch.sum(axis=0), 1
+        if self.stretch.any():
+            shrink = np.exp(self.stretch @ -values)
+        x[self.effects] = w * shrink
+        position, log_jacobian = x.T, log_jacobian + of_the_effects - totals @ values
+        if self.walls:
+            position, at_walls, through_walls = self.walls.forward(position)
+            log_jacobian += at_walls.sum(axis=1)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
-            in_z = through_walls(gradient)
-            in_w = in_z[:, self.effects] * shrink
-            in_z[:, self.effects], in_weights = back(in_w)
-            in_values = in_weights @ self.powers - (in_w * w + 1) @ self.stretch
-            np.add.at(in_z.T, self.curves.scales, (in_values * slopes).T)
-            return in_z
+            gradient = through_walls(gradient) if self.walls else gradient
+            in_z = np.array(gradient.T, float, order="C")
+            in_w = in_z[self.effects] * shrink
+            in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
+            in_z[self.effects], in_weights = back(in_w)
+            self.curves.pull_back((self.powers.T @ in_weights - in_stretch) * slopes, in_z)
+            if self.bends:
+                through_bends(in_z)
+            return in_z.T
 
         return position, log_jacobian, pull_back
 
@@ -63,10 +75,13 @@ class Conditional(NamedTuple):
 
     def from_model(self, position: np.ndarray) -> np.ndarray:
         def inverse(rows: np.ndarray) -> tuple[np.ndarray]:
-            values, z = self.curves.at(rows)[0], self.walls.inverse(rows)
-            w = z[:, self.effects] * np.exp(values @ self.stretch.T)
-            z[:, self.effects] = self.normal.inverse(np.exp(values @ self.powers.T), w)
-            return (z,)
+            z = (self.walls.inverse(rows) if self.walls else rows).T.copy()
+            values, _ = self.curves.at(z)
+            w = z[self.effects] * np.exp(self.stretch @ values)
+            z[self.effects] = self.normal.inverse(np.exp(self.powers @ values), w)
+            if self.bends:
+                self.bends.undo(self.curves, z)
+            return (z.T,)
 
         return self._in_batches(inverse, position)[0]
 

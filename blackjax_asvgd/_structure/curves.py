@@ -14,6 +14,7 @@ from blackjax_asvgd._structure.scales import NEGLIGIBLE, Structure, split
 _KNOTS = np.array([-7, -4.5, -3, -1.9, -1.1, -0.5, 0, 0.5, 1.1, 1.9, 3, 4.5, 7])
 _NEAR = np.abs(_KNOTS) < 2  # where curves are told apart, and must be precise
 _MAX_LOG = 30.0
+_CURVED = 0.2  # a change of slope
 
 
 class Curves(NamedTuple):
@@ -23,15 +24,24 @@ class Curves(NamedTuple):
     origins: np.ndarray  # (curve,): its value at the point
     coefficients: np.ndarray  # (4, piece, curve)
 
-    def at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and slopes, as rows x curves."""
-        offsets = rows[:, self.scales] - self.origins
-        inside = np.clip(offsets, _KNOTS[0], _KNOTS[-1])
-        piece = np.searchsorted(_KNOTS[1:-1], inside)
-        a, b, c, d = self.coefficients[:, piece, np.arange(len(self.scales))]
+    def at(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and slopes, as curves x points, for coordinates x points."""
+        offsets = columns[self.scales] - self.origins[:, None]
+        inside = np.minimum(np.maximum(offsets, _KNOTS[0]), _KNOTS[-1])
+        piece = _KNOTS[1:-1].searchsorted(inside)
+        a, b, c, d = self.coefficients[:, piece, np.arange(len(self.scales))[:, None]]
         s = inside - _KNOTS[piece]
         slopes = (3 * a * s + 2 * b) * s + c
         return ((a * s + b) * s + c) * s + d + slopes * (offsets - inside), slopes
+
+    def is_straight(self, scales: np.ndarray) -> np.ndarray:
+        """For each of these, whether all its curves are, near the point."""
+        slopes = self.coefficients[2, _NEAR[:-1]]
+        return ~np.isin(scales, self.scales[np.ptp(slopes, axis=0) > _CURVED])
+
+    def pull_back(self, in_offsets: np.ndarray, gradient: np.ndarray) -> None:
+        """Add each curve's share to the gradient of its scale."""
+        np.add.at(gradient, self.scales, in_offsets)
 
 
 class Scaling(NamedTuple):

@@ -15,10 +15,13 @@ _JITTER = 1e-12
 
 
 class Dense(NamedTuple):
-    """With the precision L L' and the pull b, it is w = L^-T (L^-1 b + u)."""
+    """With the precision L L' and the pull b, it is w = L^-T (L^-1 b + u).
+
+    As for ``Blocks``, each point is a column.
+    """
 
     pulls: np.ndarray  # (part, effect)
-    curvatures: Any  # (part, effect x effect), sparse
+    curvatures: Any  # (part, effect x effect), mostly sparse
 
     @classmethod
     def of(cls, quadratic: Quadratic) -> "Dense":
@@ -30,29 +33,29 @@ class Dense(NamedTuple):
         self, weights: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, PullBack]:
         inverse, mean = self._factors(weights)
-        shifted = mean + u
+        shifted, identity = mean + u.T, np.eye(len(u))
 
         def pull_back(gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            in_u = _times(inverse, gradient)
+            in_u = _times(inverse, gradient.T)
             inner = np.stack([shifted, in_u], 2) @ np.stack([in_u, mean], 1)
-            inner *= np.tri(u.shape[1]) - np.eye(u.shape[1]) / 2
-            inner += np.eye(u.shape[1]) / 2
-            in_precision = (inverse.mT @ inner @ inverse).reshape(len(u), -1)
-            in_weights = _times(inverse.mT, in_u) @ self.pulls.T
-            return in_u, weights * (in_weights - (self.curvatures @ in_precision.T).T)
+            inner *= np.tri(len(u)) - identity / 2
+            inner += identity / 2
+            in_precision = (inverse.mT @ inner @ inverse).reshape(len(mean), -1)
+            in_weights = self.pulls @ _times(inverse.mT, in_u).T
+            return in_u.T, weights * (in_weights - self.curvatures @ in_precision.T)
 
         log_jacobian = np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1)
-        return _times(inverse.mT, shifted), log_jacobian, pull_back
+        return _times(inverse.mT, shifted).T, log_jacobian, pull_back
 
     def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
         inverse, mean = self._factors(weights)
-        solved = [lapack.dtrtrs(m.T, row)[0] for m, row in zip(inverse, w, strict=True)]
-        return np.array(solved) - mean
+        solved = [lapack.dtrtrs(m.T, row)[0] for m, row in zip(inverse, w.T, strict=True)]
+        return (solved - mean).T
 
     def _factors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """L^-1, which is NaN if there is none, and L^-1 b."""
         size = self.pulls.shape[1]
-        flat = np.ascontiguousarray(weights @ self.curvatures)
+        flat = np.ascontiguousarray(weights.T @ self.curvatures)
         flat[:, :: size + 1] *= 1 + _JITTER
         matrices = flat.reshape(-1, size, size)
         for matrix in matrices:  # in place; LAPACK sees each one transposed
@@ -60,7 +63,7 @@ class Dense(NamedTuple):
             lapack.dtrtri(matrix.T, overwrite_c=True)
             if has_failed:
                 matrix[:] = np.nan
-        return matrices, _times(matrices, weights @ self.pulls)
+        return matrices, _times(matrices, weights.T @ self.pulls)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

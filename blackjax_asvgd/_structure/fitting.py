@@ -5,14 +5,14 @@ conditional coordinates. The model's own mode lies in a funnel's neck. So the ma
 at a point, the point climbs in the map's coordinates, and so on.
 """
 
-from collections import deque
 from collections.abc import Sequence
-from itertools import islice
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate, antithetic_noise, climb, mark_failures
+from blackjax_asvgd._fitting import Evaluate, antithetic_noise, climb_to_end, mark_failures
+from blackjax_asvgd._structure.bends import fit_bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curvature import TooDenseError
@@ -59,7 +59,12 @@ def fit_conditional(
         return None
     if fit.conditional is None or fit.elbo == -np.inf:
         return None
-    return fit.conditional, fit.conditional.from_model(fit.point)
+    conditional, scales = fit.conditional, np.flatnonzero(fit.is_scale)
+    z = conditional.from_model(fit.point)
+    evaluate = partial(conditional.evaluate, terms.sum_of(terms.each))
+    bends = fit_bends(rng, evaluate, conditional.curves, scales, z)
+    z[scales] = bends.centres[:, 0]
+    return conditional._replace(bends=bends), z
 
 
 def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) -> _Fit:
@@ -135,7 +140,7 @@ def _at_their_prior_modes(
 ) -> np.ndarray:
     """Scales without one, as under a flat prior, stay where they are."""
     prior = terms.sum_of([t for t in terms.each if is_scale[t.support].all()])
-    end = _ends(prior, point[None])[0]
+    end = climb_to_end(prior, point[None], _MAX_STEPS)[0]
     return np.where(point - end < _MAX_PRIOR_SHIFT, np.minimum(end, point), point)
 
 
@@ -155,7 +160,9 @@ def _conditional_at(
     num_blocks = len(np.unique(quadratic.priors))
     # Blocks of single effects, as in a horseshoe, have no axes to follow the weights by.
     blocks, dense = None, None
-    if len(effects) <= np.clip(4 * num_blocks, _CHEAP_TO_FACTORISE, MAX_DENSE):
+    if len(effects) <= min(4 * num_blocks, MAX_DENSE) or (
+        num_blocks > 2 and len(effects) <= _CHEAP_TO_FACTORISE
+    ):
         dense = Dense.of(quadratic)
     elif num_blocks <= _MAX_BLOCKS:
         blocks = Blocks.of(quadratic)
@@ -196,12 +203,7 @@ def _climbed(
     noise, fresh = (antithetic_noise(rng, count, len(start)) for count in _DRAWS)
     offsets = _TRUST * rng.uniform(-1.5, 1.5, (_CLIMBS - 1, len(start)))
     starts = np.vstack([start, is_scale * (start + offsets)])
-    ends = np.vstack([start, bounded(_ends(evaluate, starts))])
+    ends = np.vstack([start, bounded(climb_to_end(evaluate, starts, _MAX_STEPS))])
     values = elbos(ends, fresh)[0]
     best = (values + _SETTLED * (np.arange(len(ends)) == 0)).argmax()
     return ends[best], values[best]
-
-
-def _ends(evaluate: Evaluate, starts: np.ndarray) -> np.ndarray:
-    (end,) = deque(islice(climb(evaluate, starts, *evaluate(starts)), _MAX_STEPS), 1)
-    return end.position

@@ -51,6 +51,3 @@ class Walls(NamedTuple):
             expit(logits) - 0.5 + self.softness * (left - right)
         )
         return rows
-
-
-NO_WALLS = Walls(np.zeros(0, int), np.zeros(0))

@@ -106,7 +106,7 @@ def fitted(model):
 def test_the_scales_are_found(model):
     conditional, _, _, sites = fitted(model)
     assert [*np.delete(sites, conditional.effects)] == [n for n in sites if n in "st"]
-    assert bool(len(conditional.walls.coordinates)) == (model is bounded_walk)
+    assert bool(conditional.walls) == (model is bounded_walk)
 
 
 def test_the_scale_of_the_noise_alone_needs_no_map():

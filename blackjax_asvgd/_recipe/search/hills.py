@@ -1,16 +1,14 @@
 """The places where the search found mass. Each may be a mode, or a part of one."""
 
 from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._fitting import (
-    Climbed,
     Evaluate,
     Whitening,
-    climb,
+    climb_to_end,
     diagonal_gaussian,
     fit_noise,
     refine,
@@ -136,7 +134,5 @@ def _climb_in_white(
         pulls = map(Whitening.gradient_to_white, gaussians, by_hill)
         return values, np.concatenate([*pulls])
 
-    rows = np.concatenate(starts)
-    end: Climbed
-    *_, end = islice(climb(evaluate_white, rows, *evaluate_white(rows)), _MAX_STEPS)
-    return end.position.reshape(starts.shape)
+    ends = climb_to_end(evaluate_white, np.concatenate(starts), _MAX_STEPS)
+    return ends.reshape(starts.shape)

@@ -7,6 +7,7 @@ import numpy as np
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._run import Cost, Layout, ListLayout, MatrixLayout, Run, Stage
 from blackjax_asvgd._structure import (
+    Bends,
     Block,
     Blocks,
     Conditional,
@@ -34,6 +35,7 @@ _CONDITIONAL = Layout(
     curves=Layout(Curves, "scales", "origins", "coefficients"),
     blocks=Layout(Blocks, "log_volume", each=ListLayout(_BLOCK)),
     walls=Layout(Walls, "coordinates", "softness"),
+    bends=Layout(Bends, "scales", "centres", "widths", "strengths", "shear"),
     dense=Layout(Dense, "pulls", curvatures=MatrixLayout()),
 )
 
