@@ -88,7 +88,10 @@ def fit_bends(
         shifts, logs, leans = free[: 3 * count].reshape(3, count, 1)
         shear = first.shear.copy()
         shear[is_free] += units * free[3 * count :]
-        centres, widths = first.centres + first.widths * shifts, first.widths * np.exp(logs)
+        centres, widths = (
+            first.centres + first.widths * shifts,
+            first.widths * np.exp(logs),
+        )
         return Bends(scales, centres, widths, _MAX_STRENGTH * np.tanh(leans), shear)
 
     def elbo(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

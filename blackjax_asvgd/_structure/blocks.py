@@ -193,7 +193,9 @@ def _summed_out(
         coupling = _quick(coupling[:, is_used])
         mixture = (mixture / stiffness).T[: 1 if len(members) == 1 else None]
         springs.append(
-            Spring(stiffness[:, None], pull[:, None], anchors[is_used], coupling, mixture)
+            Spring(
+                stiffness[:, None], pull[:, None], anchors[is_used], coupling, mixture
+            )
         )
 
     # The tie is: axes = mean - slope anchors.

@@ -62,7 +62,9 @@ class Conditional(NamedTuple):
             in_w = in_z[self.effects] * shrink
             in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
             in_z[self.effects], in_weights = back(in_w)
-            self.curves.pull_back((self.powers.T @ in_weights - in_stretch) * slopes, in_z)
+            self.curves.pull_back(
+                (self.powers.T @ in_weights - in_stretch) * slopes, in_z
+            )
             if self.bends:
                 through_bends(in_z)
             return in_z.T
@@ -98,7 +100,10 @@ class Conditional(NamedTuple):
         return self._in_batches(transformed, z, in_threads)
 
     def _in_batches(
-        self, fn: Callable[[np.ndarray], tuple[np.ndarray, ...]], array: np.ndarray, in_threads: bool = True
+        self,
+        fn: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+        array: np.ndarray,
+        in_threads: bool = True,
     ) -> tuple[np.ndarray, ...]:
         rows = array.reshape(-1, array.shape[-1]).astype(float, copy=False)
         batch = _BATCH * max(

@@ -49,7 +49,9 @@ class Dense(NamedTuple):
 
     def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
         inverse, mean = self._factors(weights)
-        solved = [lapack.dtrtrs(m.T, row)[0] for m, row in zip(inverse, w.T, strict=True)]
+        solved = [
+            lapack.dtrtrs(m.T, row)[0] for m, row in zip(inverse, w.T, strict=True)
+        ]
         return (solved - mean).T
 
     def _factors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

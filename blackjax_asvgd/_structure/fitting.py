@@ -11,7 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate, antithetic_noise, climb_to_end, mark_failures
+from blackjax_asvgd._fitting import (
+    Evaluate,
+    antithetic_noise,
+    climb_to_end,
+    mark_failures,
+)
 from blackjax_asvgd._structure.bends import fit_bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.conditional import Conditional
@@ -32,7 +37,13 @@ _MAX_ROUNDS, _CLIMBS, _MAX_STEPS = 12, 4, 40
 _DRAWS = 4, 16  # for the ELBO: to climb it, and to judge the ends
 _MAX_PRIOR_SHIFT = 10.0
 _TRUST = 3.0  # how far a scale may move in one round
-_SETTLED = 0.5  # nats that a round gains
+_SETTLED = 1.0  # nats that a round gains
+_WORTH_WALLS = 10.0  # nats that they may lose, since logits are a good fit only near by
+# Misfits. Above the first the terms are averaged over draws, if a round can afford that.
+# Above the second the map is of no use.
+_ROUGH, _USELESS = 0.05, 0.2
+_AVERAGED, _MAX_GRADIENTS = 24, 2400
+_SOFT = 3.0  # how far from a wall an effect is on its own scale, in its widths
 _MAX_BLOCKS = 64
 _CHEAP_TO_FACTORISE = 32  # effects
 
@@ -44,6 +55,7 @@ class _Fit(NamedTuple):
     point: np.ndarray
     widths: np.ndarray  # of each effect, with all others held still
     elbo: float = -np.inf
+    misfit: float = 0  # the variance of u's gradient about a standard normal's
     conditional: Conditional | None = None
 
 
@@ -57,7 +69,7 @@ def fit_conditional(
         fit = _within_walls(rng, terms, fit) if fit.conditional else fit
     except (TooDenseError, np.linalg.LinAlgError):
         return None
-    if fit.conditional is None or fit.elbo == -np.inf:
+    if fit.conditional is None or fit.elbo == -np.inf or not fit.misfit < _USELESS:
         return None
     conditional, scales = fit.conditional, np.flatnonzero(fit.is_scale)
     z = conditional.from_model(fit.point)
@@ -68,36 +80,54 @@ def fit_conditional(
 
 
 def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) -> _Fit:
+    """The best of rounds that go on while they gain. A blind start knows no scales."""
     found: Sequence[Any] = [None] * len(terms.each)
+    best, is_averaged = fit, False
     for number in range(_MAX_ROUNDS):
-        is_scale, point, widths, *_ = fit
-        structure = confirm_scales(rng, terms.each, is_scale, point, widths)
+        is_first = is_blind and number == 0
+        structure = confirm_scales(rng, terms.each, fit.is_scale, fit.point, fit.widths)
         if structure is None:
             return fit._replace(conditional=None)
         is_scale = structure.is_scale
-        if is_blind and number == 0:
-            point = _at_their_prior_modes(terms, is_scale, point)
+        point = (
+            _at_their_prior_modes(terms, is_scale, fit.point) if is_first else fit.point
+        )
+        points = _draws(rng, fit) if is_averaged else point[None]
         steps = np.maximum(
-            terms.grain**0.25 * widths, 256 * terms.grain * np.abs(point)
+            terms.grain**0.25 * fit.widths, 256 * terms.grain * abs(point)
         )
         found = [
-            expand(rng, term, is_scale, point, steps, last)
+            expand(rng, term, is_scale, points, steps, last)
             for term, last in zip(terms.each, found, strict=True)
         ]
-        conditional = _conditional_at(structure, found, point)
-        if conditional is None:
+        if (conditional := _conditional_at(structure, found, point)) is None:
             return fit._replace(conditional=None)
-        start = conditional.from_model(point)
-        z, elbo = _climbed(rng, conditional, terms.sum_of(terms.each), start)
+        # Until the effects have found the data, the scales would be misled.
+        start, trust = conditional.from_model(point), NEGLIGIBLE if is_first else _TRUST
+        z, *scores = _climbed(rng, conditional, terms.sum_of(terms.each), start, trust)
         widths = _widths(found, len(point))
-        fit = _Fit(is_scale, conditional.to_model(z)[0], widths, elbo, conditional)
-        if number and np.array_equal(z, start):
-            break
-    return fit
+        fit = _Fit(is_scale, conditional.to_model(z)[0], widths, *scores, conditional)
+
+        is_over = fit.elbo < best.elbo + _SETTLED or (number and (z == start).all())
+        best = fit if fit.elbo > best.elbo - _SETTLED else best
+        if is_over:
+            is_affordable = _AVERAGED * len(point) <= _MAX_GRADIENTS
+            if is_averaged or best.misfit < _ROUGH or not is_affordable:
+                break
+            fit, is_averaged = best, True
+    return best
+
+
+def _draws(rng: np.random.Generator, fit: _Fit) -> np.ndarray:
+    """Of the effects, with the point as their mean."""
+    assert fit.conditional
+    noise = antithetic_noise(rng, _AVERAGED, len(fit.point)) * ~fit.is_scale
+    draws, _ = fit.conditional.to_model(fit.conditional.from_model(fit.point) + noise)
+    return draws + fit.point - draws.mean(axis=0)
 
 
 def _within_walls(rng: np.random.Generator, terms: Terms, fit: _Fit) -> _Fit:
-    """The fit with arrays of bounded effects on their own scale, if that is better.
+    """The fit with arrays of bounded effects on their own scale, unless that is worse.
 
     They show by a term that is the Jacobian of their logits.
     """
@@ -110,7 +140,7 @@ def _within_walls(rng: np.random.Generator, terms: Terms, fit: _Fit) -> _Fit:
                 term.gradient(logits), -np.tanh(logits / 2), atol=NEGLIGIBLE
             ):
                 owners[own] = term.weights.argmax()
-                softness[own] = np.median((slopes * fit.widths)[own])
+                softness[own] = np.median((slopes * fit.widths)[own]) * _SOFT
     bounded = np.flatnonzero(owners >= 0)
     if len(bounded) == 0:
         return fit
@@ -127,7 +157,7 @@ def _within_walls(rng: np.random.Generator, terms: Terms, fit: _Fit) -> _Fit:
     widths = np.where(owners >= 0, softness, fit.widths)
     start = _Fit(fit.is_scale, walls.inverse(fit.point), widths)
     other = _refined(rng, terms.of_another(density), start, False)
-    if other.conditional is None or other.elbo < fit.elbo:
+    if other.conditional is None or other.elbo < fit.elbo - _WORTH_WALLS:
         return fit
     point = walls.forward(other.point[None])[0][0]
     return other._replace(
@@ -178,8 +208,9 @@ def _climbed(
     conditional: Conditional,
     density: Evaluate,
     start: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """The best end of climbs within the scales' region of trust, and the gain.
+    trust: float,
+) -> tuple[np.ndarray, float, float]:
+    """The best end of climbs within the scales' region of trust, its ELBO and misfit.
 
     The first is from the start. The others look for a better mode of the scales.
     """
@@ -191,19 +222,20 @@ def _climbed(
         return mark_failures(*(np.mean(np.split(x, len(z)), axis=1) for x in found))
 
     def bounded(free: np.ndarray) -> np.ndarray:
-        return np.where(
-            is_scale, start + _TRUST * np.tanh((free - start) / _TRUST), free
-        )
+        return np.where(is_scale, start + trust * np.tanh((free - start) / trust), free)
 
     def evaluate(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = bounded(free)
         values, gradients = elbos(z, noise)
-        return values, gradients * (1 - is_scale * ((z - start) / _TRUST) ** 2)
+        return values, gradients * (1 - is_scale * ((z - start) / trust) ** 2)
 
     noise, fresh = (antithetic_noise(rng, count, len(start)) for count in _DRAWS)
-    offsets = _TRUST * rng.uniform(-1.5, 1.5, (_CLIMBS - 1, len(start)))
+    offsets = trust * rng.uniform(-1.5, 1.5, (_CLIMBS - 1, len(start)))
     starts = np.vstack([start, is_scale * (start + offsets)])
     ends = np.vstack([start, bounded(climb_to_end(evaluate, starts, _MAX_STEPS))])
     values = elbos(ends, fresh)[0]
     best = (values + _SETTLED * (np.arange(len(ends)) == 0)).argmax()
-    return ends[best], values[best]
+    _, gradients = conditional.evaluate(density, ends[best] + ~is_scale * fresh)
+    misses = (gradients + fresh)[:, ~is_scale]
+    squares = np.mean((misses - np.median(misses, axis=0)) ** 2, axis=1)
+    return ends[best], values[best], np.median(squares)

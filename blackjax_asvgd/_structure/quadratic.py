@@ -43,21 +43,22 @@ def expand(
     rng: np.random.Generator,
     term: Term,
     is_scale: np.ndarray,
-    point: np.ndarray,
+    points: np.ndarray,
     steps: np.ndarray,
     last: Local | None,
 ) -> Local:
-    """``last`` is the term at an earlier point."""
-    is_effect, here = ~is_scale[term.support], point[term.support]
+    """Averaged over rows of ``points``. ``last`` is the term in an earlier round."""
+    is_effect, here = ~is_scale[term.support], points[:, term.support]
     effects = term.support[is_effect]
     if len(effects) == 0:
         return Local(effects, np.zeros(0), sparse.csr_array((0, 0)))
-    gradient, steps = term.gradient(here)[is_effect], steps[effects]
+    gradient, steps = term.gradient(here).mean(axis=0)[is_effect], steps[effects]
 
     def respond(directions: np.ndarray) -> np.ndarray:
-        rows = np.tile(here, (len(directions), 1))
-        rows[:, is_effect] += steps * directions
-        return np.nan_to_num(steps * (gradient - term.gradient(rows)[:, is_effect]))
+        rows = np.tile(here, (len(directions), 1, 1))
+        rows[..., is_effect] += steps * directions[:, None]
+        moved = term.gradient(rows).mean(axis=1)[:, is_effect]
+        return np.nan_to_num(steps * (gradient - moved))
 
     guess = None
     if last and np.array_equal(last.effects, effects):

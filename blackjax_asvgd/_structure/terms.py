@@ -80,7 +80,8 @@ class Term:
     ) -> np.ndarray:
         """The log of the factor by which the gradient grows from ``base`` to each row.
 
-        Where it is flat, it is that of its slope, which is measured kind by kind.
+        Where it is flat, it is that of its slope, which is measured kind by kind. It is
+        NaN where both are 0, and -inf where the sign changes, which no scale can do.
         """
         rows, is_slope = np.vstack([base, moved]), self.is_flat & is_read
         found, steps = self.gradient(rows), 4 * self.grain**0.5 * self._uneven
@@ -88,7 +89,7 @@ class Term:
             is_own = is_slope & (self.kinds == kind)
             beside = self.gradient(rows + steps * is_own)
             found[:, is_own] = (beside - found)[:, is_own]
-        return np.log(found[1:] / found[0])
+        return np.log(np.maximum(found[1:] / found[0], 0))
 
     @property
     def _uneven(self) -> np.ndarray:

@@ -47,7 +47,9 @@ class Gradients:
             def of_a_lane(lane: np.ndarray) -> list[np.ndarray]:
                 if len(lane) == size:
                     return call(lane)
-                return [x[: len(lane)] for x in call(np.resize(lane, (size, dimension)))]
+                return [
+                    x[: len(lane)] for x in call(np.resize(lane, (size, dimension)))
+                ]
 
             return map_rows(of_a_lane, rows, size, in_threads and self.is_concurrent)
 

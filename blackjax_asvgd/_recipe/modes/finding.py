@@ -13,14 +13,13 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
 from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.search.exploration import Exploration, explore
-from blackjax_asvgd._recipe.search.hills import Hill
+from blackjax_asvgd._recipe.search.hills import FAINT, Hill
 from blackjax_asvgd._recipe.search.paths import repair
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.visit import Visit
 from blackjax_asvgd._run import Cloud, Cost, Run, Stage
 
 _MAX_TRIALS = 8  # hills that walkers set out from at once
-_FAINT = 0.001  # a hill's guessed share of the mass
 
 
 class FindModes:
@@ -59,7 +58,7 @@ class FindModes:
         """
         *earlier, visit = survey.visits
         is_peak = survey.found.hills[visit.hill].is_peak
-        if not earlier or is_peak or visit.share >= _FAINT:
+        if not earlier or is_peak or visit.share >= FAINT:
             return survey, Cost()
         has_joined, cost = joins(rng, self._job, survey.sampled(), visit.walkers)
         if not has_joined:

@@ -24,6 +24,7 @@ _NEAR_THE_CENTRE, _JITTER, _SAME_SUMMIT = 3.0, 0.3, 0.1
 _TRIALS, _MAX_STEPS = 5, 30
 # A fit whose log volume grew by this much more than its ELBO has spread over others.
 _BLUR = 0.5
+FAINT = 0.001  # a hill's guessed share of the mass
 
 
 class Hill(NamedTuple):
@@ -105,14 +106,16 @@ def without_ripples(
 ) -> list[Hill]:
     """For conditional coordinates, whose errors make ripples along the scales.
 
-    A hill stays a peak only if the effects alone part it from those before it.
+    A hill stays a peak only if the effects alone part it from those before it. If they do
+    not, and it is faint, it is a scale's tail, and needs no walkers to tell.
     """
-    checked = [hills[0]]
+    checked, floor = [hills[0]], max(hill.elbo for hill in hills) + np.log(FAINT)
     for hill in hills[1:]:
         others = np.tile(hill.summit, (len(checked), 1))
         others[:, effects] = [other.summit[effects] for other in checked]
-        is_peak = hill.is_peak and has_valley(evaluate, hill.summit, others).all()
-        checked.append(hill._replace(is_peak=bool(is_peak)))
+        if not (hill.is_part or has_valley(evaluate, hill.summit, others).all()):
+            hill = hill._replace(is_peak=False, is_part=bool(hill.elbo < floor))
+        checked.append(hill)
     return checked
 
 
