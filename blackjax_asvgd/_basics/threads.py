@@ -1,4 +1,4 @@
-"""Sharing work among the cores. XLA and NumPy release the interpreter lock meanwhile."""
+"""Sharing work among cores. XLA and NumPy release the interpreter lock meanwhile."""
 
 import contextlib
 import contextvars

@@ -23,11 +23,11 @@ from blackjax_asvgd._fitting.lbfgs import (
 )
 from blackjax_asvgd._fitting.whitening import (
     Whitening,
+    covariance_product,
     damped_whitening,
     estimate_whitening,
     geometric_mean,
     padded,
-    covariance_product,
     top_directions,
     whitening_rank,
 )
@@ -43,6 +43,7 @@ __all__ = [
     "ascend",
     "climb",
     "climb_to_end",
+    "covariance_product",
     "damped_whitening",
     "diagonal_gaussian",
     "elbo_of",
@@ -56,7 +57,6 @@ __all__ = [
     "refine",
     "score_points",
     "set_out",
-    "covariance_product",
     "top_directions",
     "unit_axes",
     "whitening_rank",

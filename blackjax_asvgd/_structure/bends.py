@@ -1,9 +1,9 @@
 """A map of the scales alone, under which they are nearer to normal themselves.
 
-The log of a scale mostly has a long tail on one side and a steep wall on the other, so no
-one step size suits it. It is *bent* along a hyperbola, whose two arms have different
-slopes. Scales that act together, as ordered ones do, lie on a curved ridge. So those that
-act linearly are then *sheared* by the curves of the others.
+The log of a scale mostly has a long tail on one side and a steep wall on the other, so
+no one step size suits it. It is *bent* along a hyperbola, whose two arms have different
+slopes. Scales that act together, as ordered ones do, lie on a curved ridge. So those
+that act linearly are then *sheared* by the curves of the others.
 """
 
 from collections.abc import Callable

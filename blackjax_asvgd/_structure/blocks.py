@@ -32,8 +32,9 @@ class Spring(NamedTuple):
     pull: np.ndarray  # (axis, 1)
     anchors: np.ndarray  # earlier effects
     coupling: Any  # (axis, anchor)
-    # (axis, part), or one row for all axes; each adds up to 1. The data acts through the
-    # later blocks as springs in series do, so its weight is the harmonic mean of theirs.
+    # (axis, part), or one row for all axes; each adds up to 1. The data acts through
+    # the later blocks as springs in series do, so its weight is the harmonic mean of
+    # theirs.
     mixture: np.ndarray
 
     def force(self, w: np.ndarray) -> np.ndarray:
@@ -68,8 +69,8 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, quadratic: Quadratic) -> "Blocks":
-        parts, blocks, log_volume = [*quadratic.parts], [], 0.0
-        order = [*_ordered(quadratic)]
+        blocks: list[Block] = []
+        parts, order, log_volume = [*quadratic.parts], [*_ordered(quadratic)], 0.0
         is_left = np.ones(len(quadratic.priors), bool)
         while order:
             effects = order.pop()
@@ -86,13 +87,14 @@ class Blocks(NamedTuple):
     def forward(
         self, weights: np.ndarray, u: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, PullBack]:
-        w, log_jacobian, tape = np.empty_like(u), self.log_volume, []
+        w, tape = np.empty_like(u), []
+        log_jacobian = np.full(u.shape[1], self.log_volume)
         for block in self.each:
             mean, precision, *rest = block.given(weights, w)
             width = 1 / np.sqrt(precision)
             offset = u[block.effects] * width
             w[block.effects] = block.axes @ (mean + offset)
-            log_jacobian = log_jacobian + np.log(width).sum(axis=0)
+            log_jacobian += np.log(width).sum(axis=0)
             tape.append((block, mean + offset / 2, width, *rest))
 
         def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,7 +128,7 @@ class Blocks(NamedTuple):
 
 def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
     """Small before large, and diagonal ones last, since summing them out is cheap."""
-    total = sum(part.curvature for part in quadratic.parts)
+    total: Any = sum(part.curvature for part in quadratic.parts)
     degrees = np.diff(total.indptr)
 
     def rank(prior: int) -> tuple[float, bool]:
@@ -187,9 +189,9 @@ def _summed_out(
     springs, others = [], [n for n in rows if n not in direct]
     for members in filter(None, [*([n] for n in rows if n in direct), others]):
         mixture = shares * np.isin(np.arange(len(parts)), members)[:, None]
-        stiffness, coupling = mixture.sum(axis=0), sum(across[n] for n in members)
+        stiffness = mixture.sum(axis=0)
+        coupling, pull = (_total(each, members) for each in (across, pulls))
         is_used = abs(coupling).sum(axis=0) > 0
-        pull = sum(pulls[n] for n in members)
         coupling = _quick(coupling[:, is_used])
         mixture = (mixture / stiffness).T[: 1 if len(members) == 1 else None]
         springs.append(
@@ -210,6 +212,10 @@ def _summed_out(
         pull[anchors] -= mean @ across[n] + (pulls[n] - inner[n] @ mean) @ slope
         tied[n] = Part(parts[n].powers, pull, parts[n].curvature + change)
     return Block(effects, _quick(axes), _quick(to_axes), springs), tied, log_volume
+
+
+def _total(arrays: dict[int, Any], members: Sequence[int]) -> Any:
+    return sum(arrays[n] for n in members)
 
 
 def _product_with(slope: Any) -> Callable[[Any], Any]:

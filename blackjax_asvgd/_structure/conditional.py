@@ -1,4 +1,4 @@
-"""Conditional coordinates: the scales t, and in place of the effects a standard normal u.
+"""Conditional coordinates: the scales t, and a standard normal u for the effects.
 
 The map is a bijection whatever the approximation behind it, so the result stays exact.
 """
@@ -41,7 +41,7 @@ class Conditional(NamedTuple):
         self, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """x, the log of the Jacobian, and a function from x's gradient to z's."""
-        x, log_jacobian = z.T.copy(), 0  # a column for each point
+        x, log_jacobian = z.T.copy(), np.zeros(len(z))  # a column for each point
         if self.bends:
             log_jacobian, through_bends = self.bends.apply(self.curves, x)
         values, slopes = self.curves.at(x)
@@ -97,7 +97,8 @@ class Conditional(NamedTuple):
             values, gradients = density(position)
             return values + log_jacobian, pull_back(gradients)
 
-        return self._in_batches(transformed, z, in_threads)
+        values, gradients = self._in_batches(transformed, z, in_threads)
+        return values, gradients
 
     def _in_batches(
         self,

@@ -4,6 +4,7 @@ Their logs are taken to be sums of curves, each of a single scale. That is exact
 products of scales.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -65,8 +66,8 @@ def measure_scaling(structure: Structure, point: np.ndarray) -> Scaling:
         if not scaled.term.is_flat[~is_scale[support]].all():
             source[support] = number
 
-    tables, scales, members = [], [], []
-    for scale in np.flatnonzero(is_scale):
+    columns, scales, members = [], [], []
+    for scale in np.flatnonzero(is_scale).tolist():
         stretch, roots = np.zeros((len(_KNOTS), len(point))), []
         for number, scaled in enumerate(terms):
             weight, own = _tabulated(structure, number, point, scale)
@@ -76,11 +77,13 @@ def measure_scaling(structure: Structure, point: np.ndarray) -> Scaling:
         pairs = zip(roots, terms, strict=True)
         relative = [root - stretch[:, scaled.term.support] for root, scaled in pairs]
         for table, is_member in _distinct(np.hstack([stretch, *relative])):
-            tables.append(table), scales.append(scale), members.append(is_member)
+            columns.append(table)
+            scales.append(scale)
+            members.append(is_member)
 
     ends = np.cumsum([len(point), *(len(scaled.term.support) for scaled in terms)])
     stretch, *roots = np.split(np.reshape(members, (-1, ends[-1])).T * 1.0, ends[:-1])
-    tables = np.reshape(tables, (-1, len(_KNOTS))).T
+    tables = np.reshape(columns, (-1, len(_KNOTS))).T
     # Far out a table may be cut off, and one spline through it all would ripple.
     slopes = PchipInterpolator(_KNOTS, tables)(_KNOTS, 1)
     slopes[_NEAR] = CubicSpline(_KNOTS[_NEAR], tables[_NEAR])(_KNOTS[_NEAR], 1)
@@ -97,7 +100,7 @@ def _tabulated(
     support = scaled.term.support
     is_effect, is_own = ~structure.is_scale[support], support[scaled.scales] == scale
     if not is_own.any():
-        return np.zeros((2, len(_KNOTS), len(support)))
+        return (np.zeros((len(_KNOTS), len(support))),) * 2
     base = np.where(is_effect, 0, point[support])
     moved = base + np.outer(_KNOTS, support == scale)
     logs = scaled.term.growth(base, moved, is_effect)
@@ -112,7 +115,7 @@ def _mended(table: np.ndarray) -> np.ndarray:
     middle = len(_KNOTS) // 2
     table[middle] = 0
     for half in (table[middle:], table[middle::-1]):
-        for inner, outer in zip(half, half[1:], strict=False):
+        for inner, outer in pairwise(half):
             np.copyto(outer, inner, where=np.isnan(outer))
     return table
 

@@ -1,8 +1,8 @@
 """Finding the point at which to make the approximation.
 
 That is the mode of the scales with the effects summed out, which is about their mode in
-conditional coordinates. The model's own mode lies in a funnel's neck. So the map is made
-at a point, the point climbs in the map's coordinates, and so on.
+conditional coordinates. The model's own mode lies in a funnel's neck. So the map is
+made at a point, the point climbs in the map's coordinates, and so on.
 """
 
 from collections.abc import Sequence
@@ -39,8 +39,8 @@ _MAX_PRIOR_SHIFT = 10.0
 _TRUST = 3.0  # how far a scale may move in one round
 _SETTLED = 1.0  # nats that a round gains
 _WORTH_WALLS = 10.0  # nats that they may lose, since logits are a good fit only near by
-# Misfits. Above the first the terms are averaged over draws, if a round can afford that.
-# Above the second the map is of no use.
+# Misfits. Above the first the terms are averaged over draws, if a round can afford
+# that. Above the second the map is of no use.
 _ROUGH, _USELESS = 0.05, 0.2
 _AVERAGED, _MAX_GRADIENTS = 24, 2400
 _SOFT = 3.0  # how far from a wall an effect is on its own scale, in its widths
@@ -104,9 +104,10 @@ def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) 
             return fit._replace(conditional=None)
         # Until the effects have found the data, the scales would be misled.
         start, trust = conditional.from_model(point), NEGLIGIBLE if is_first else _TRUST
-        z, *scores = _climbed(rng, conditional, terms.sum_of(terms.each), start, trust)
-        widths = _widths(found, len(point))
-        fit = _Fit(is_scale, conditional.to_model(z)[0], widths, *scores, conditional)
+        density = terms.sum_of(terms.each)
+        z, elbo, misfit = _climbed(rng, conditional, density, start, trust)
+        point, widths = conditional.to_model(z)[0], _widths(found, len(point))
+        fit = _Fit(is_scale, point, widths, elbo, misfit, conditional)
 
         is_over = fit.elbo < best.elbo + _SETTLED or (number and (z == start).all())
         best = fit if fit.elbo > best.elbo - _SETTLED else best
@@ -188,7 +189,8 @@ def _conditional_at(
     quadratic = gather_parts(structure, scaling, terms, point)
     effects = np.flatnonzero(~structure.is_scale)
     num_blocks = len(np.unique(quadratic.priors))
-    # Blocks of single effects, as in a horseshoe, have no axes to follow the weights by.
+    # Blocks of single effects, as in a horseshoe, have no axes to follow the weights
+    # by.
     blocks, dense = None, None
     if len(effects) <= min(4 * num_blocks, MAX_DENSE) or (
         num_blocks > 2 and len(effects) <= _CHEAP_TO_FACTORISE

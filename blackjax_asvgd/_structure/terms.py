@@ -58,7 +58,7 @@ class Term:
 
     @cached_property
     def is_flat(self) -> np.ndarray:
-        """For each coordinate, whether the gradient is 0 at the origin, but for rounding."""
+        """Which entries of the gradient are 0 at the origin, but for rounding."""
         steps = np.outer([0, self.grain ** (2 / 3)], self._uneven)
         at_origin, beside = self.gradient(steps)
         return np.abs(at_origin) < np.abs(beside - at_origin)

@@ -1,7 +1,8 @@
 """lme4's classic mixed models through Bambi's defaults, beside nutpie.
 
-nutpie has its low-rank metric, and 4 chains of 1,000 draws. Each method meets each model
-in a fresh process, with an empty cache of compiled code. Seconds are the first seed's.
+nutpie has its low-rank metric, and 4 chains of 1,000 draws. Each method meets each
+model in a fresh process, with an empty cache of compiled code. Seconds are the first
+seed's.
 """
 
 import argparse

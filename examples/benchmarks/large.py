@@ -1,7 +1,8 @@
 """Large and awkward posteriors: errors, gradients and seconds, beside NumPyro's NUTS.
 
-Each method meets each posterior in a fresh process. Errors, gradients and memory are the
-worst over the seeds. Seconds are the first seed's, with compiling and without imports.
+Each method meets each posterior in a fresh process. Errors, gradients and memory are
+the worst over the seeds. Seconds are the first seed's, with compiling and without
+imports.
 """
 
 import argparse

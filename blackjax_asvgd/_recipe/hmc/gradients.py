@@ -10,8 +10,8 @@ from blackjax_asvgd._basics import map_blocks, map_rows
 from blackjax_asvgd._devices import Compiled, Program
 from blackjax_asvgd._recipe.hmc.trajectory import Differentiate
 
-# From here on faster code repays its compiling, and so does a second program that leaves
-# the value out.
+# From here on faster code repays its compiling, and so does a second program that
+# leaves the value out.
 HOT_FOOTPRINT = 50_000
 
 

@@ -1,7 +1,8 @@
 """The log density and HMC moves, at any form of the coordinates.
 
-Compiling is most of the wait, so on a CPU only the gradient is compiled, and the leapfrog
-steps are made in NumPy. Other devices are too far away for that, and get whole moves.
+Compiling is most of the wait, so on a CPU only the gradient is compiled, and the
+leapfrog steps are made in NumPy. Other devices are too far away for that, and get whole
+moves.
 """
 
 import math
@@ -50,7 +51,7 @@ class Density(Protocol):
 
 
 class Moves:
-    """Only the model as it is written is compiled at once, and the rest on first use."""
+    """The model as it is written is compiled at once, and the rest on first use."""
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Moves:
         mesh: Mesh | None,
         meter: Meter,
     ) -> None:
-        self._widths, self._meter, self._dtype = widths, meter, target.centre.dtype
+        self._widths, self._meter = widths, meter
         self._as_written = as_written = coordinates.as_written
         self._conditional: Conditional | None = None
         lane = example_cloud(target, widths.walkers // widths.lanes)

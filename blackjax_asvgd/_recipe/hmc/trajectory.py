@@ -1,8 +1,8 @@
 """One HMC move for a batch of walkers, in NumPy or in JAX.
 
-It differs from ``blackjax.hmc`` in what it spares: the log density's value is needed only
-at the end, the whitening is applied once a step as a mass matrix, and the random numbers,
-whose generator is slow to compile, come from the host.
+It differs from ``blackjax.hmc`` in what it spares: the log density's value is needed
+only at the end, the whitening is applied once a step as a mass matrix, and the random
+numbers, whose generator is slow to compile, come from the host.
 """
 
 from collections.abc import Callable

@@ -106,8 +106,8 @@ def without_ripples(
 ) -> list[Hill]:
     """For conditional coordinates, whose errors make ripples along the scales.
 
-    A hill stays a peak only if the effects alone part it from those before it. If they do
-    not, and it is faint, it is a scale's tail, and needs no walkers to tell.
+    A hill stays a peak only if the effects alone part it from those before it. If they
+    do not, and it is faint, it is a scale's tail, and needs no walkers to tell.
     """
     checked, floor = [hills[0]], max(hill.elbo for hill in hills) + np.log(FAINT)
     for hill in hills[1:]:

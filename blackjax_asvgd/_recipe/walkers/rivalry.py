@@ -18,7 +18,7 @@ def with_the_better_side(
     history: Draws,
     price: float = 0,
 ) -> tuple[Walkers, Cost]:
-    """``walkers`` were tuned to their ``history``. If they are slow, try the other side.
+    """If ``walkers``, as tuned to their ``history``, are slow, try the other side.
 
     A long history gives a truer ``price`` of an effective draw than one move does.
     """
