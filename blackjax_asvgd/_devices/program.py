@@ -20,7 +20,10 @@ from blackjax_asvgd._devices.promotion import in_float64
 tracing_lock = threading.RLock()
 # How many numbers a batch may make on the way, to stay in cache, or else in memory.
 _CACHE_NUMBERS, _MEMORY_NUMBERS = 2**21, 2**27
-_SMALLEST_EFFICIENT_BATCH = 8
+# Indexing and factorising are slower in a batch, once they make so many numbers. Each of
+# those loses about what a batch gains on so many entries of a matrix that it shares.
+_SLOW_IN_A_BATCH = "gather", "cholesky", "lu", "eigh"
+_MIN_SLOW_NUMBERS, _ENTRIES_PER_SLOW_NUMBER = 4096, 16
 
 
 class Program:
@@ -72,12 +75,22 @@ class Program:
 
         return Program(run, *args)
 
-    def block_size(self, mesh: Mesh | None = None) -> int:
+    def block_size(self, mesh: Mesh | None = None, at_least: int = 8) -> int:
         """How many particles to take at once: a power of 2 on each device."""
         in_cache = _CACHE_NUMBERS // self.footprint
-        in_memory = min(_MEMORY_NUMBERS // self.footprint, _SMALLEST_EFFICIENT_BATCH)
+        in_memory = min(_MEMORY_NUMBERS // self.footprint, at_least)
         each = 2 ** int(math.log2(max(in_cache, in_memory, 1)))
         return each if mesh is None else each * mesh.size
+
+    @property
+    def is_faster_one_by_one(self) -> bool:
+        slow = entries = 0
+        for equation in _equations(self.jaxpr):
+            if equation.primitive.name in _SLOW_IN_A_BATCH:
+                slow += equation.outvars[0].aval.size
+            elif equation.primitive.name == "dot_general":
+                entries += max(atom.aval.size for atom in equation.invars)
+        return slow > max(_MIN_SLOW_NUMBERS, entries / _ENTRIES_PER_SLOW_NUMBER)
 
     def depends_on_arguments(self, *args: Any) -> Any:
         """For each output, whether any argument flows into it."""

@@ -14,7 +14,10 @@ from blackjax_asvgd._basics import usable_cores
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._run import Settings
 
-_CHEAP_FOOTPRINT = 3000  # numbers that one gradient makes on the way
+# In numbers that one gradient makes on the way. Up to the second, the time of a call is
+# mostly overhead. Beyond it the model is *hot*, and faster code repays its compiling.
+_CHEAP_FOOTPRINT, _HOT_FOOTPRINT = 3000, 50_000
+_HOT_BLOCK = 16  # rows at once
 _WALKERS, _WIDE_WALKERS, _ACCELERATOR_WALKERS = 32, 64, 256
 _SEARCH_PATHS, _WIDE_SEARCH_PATHS = 16, 32
 _ON_BIG_DATA = 8  # paths and walkers, where minibatches say that all the data is dear
@@ -28,7 +31,9 @@ class Widths(NamedTuple):
     search_paths: int
     walkers: int
     lanes: int  # calls that the walkers are shared among, to use several cores
+    block: int  # rows that such a call takes at once
     is_on_the_host: bool  # whether those calls run on one CPU device
+    is_hot: bool
 
 
 def is_cheap(density: Program) -> bool:
@@ -40,6 +45,7 @@ def choose_widths(
 ) -> Widths:
     num_devices = 1 if mesh is None else mesh.size
     device = jax.device_put(0).device if mesh is None else mesh.devices.flat[0]
+    is_hot = density.footprint > _HOT_FOOTPRINT
     if is_big_data:
         paths, walkers = _ON_BIG_DATA, _ON_BIG_DATA
     elif device.platform != "cpu":
@@ -47,7 +53,7 @@ def choose_widths(
     elif is_cheap(density) or num_devices > 1:
         paths, walkers = _WIDE_SEARCH_PATHS, max(_WIDE_WALKERS, _MIN_LANE * num_devices)
     else:
-        paths, walkers = _SEARCH_PATHS, _WALKERS
+        paths, walkers = _SEARCH_PATHS, _WALKERS if is_hot else _WIDE_WALKERS
 
     if not is_big_data:
         walkers = max(walkers, settings.num_draws // _MAX_DRAWS_PER_WALKER)
@@ -57,7 +63,10 @@ def choose_widths(
     most = min(usable_cores(), walkers * density.footprint // _LANE_NUMBERS)
     choices = range(1, most + 1) if is_on_the_host else []
     lanes = max((n for n in choices if walkers // _MIN_LANE % n == 0), default=1)
-    return Widths(paths, walkers, lanes, is_on_the_host)
+    block = density.block_size(at_least=_HOT_BLOCK)
+    if is_hot:
+        block = 1 if density.is_faster_one_by_one else min(block, _HOT_BLOCK)
+    return Widths(paths, walkers, lanes, block, is_on_the_host, is_hot)
 
 
 def _round_up(count: int, unit: int) -> int:

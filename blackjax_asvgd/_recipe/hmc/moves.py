@@ -32,7 +32,7 @@ from blackjax_asvgd._recipe.coordinates.base import (
     transformed_density,
 )
 from blackjax_asvgd._recipe.coordinates.conditioned import Choice
-from blackjax_asvgd._recipe.hmc.gradients import HOT_FOOTPRINT, Gradients
+from blackjax_asvgd._recipe.hmc.gradients import Gradients
 from blackjax_asvgd._recipe.hmc.trajectory import (
     Differentiate,
     Integrator,
@@ -64,18 +64,16 @@ class Moves:
         self._widths, self._meter = widths, meter
         self._as_written = as_written = coordinates.as_written
         self._conditional: Conditional | None = None
-        lane = example_cloud(target, widths.walkers // widths.lanes)
         (self._ones,) = target.density.bound
-        self._plain = Gradients(target.density.general, self._ones, lane.position, mesh)
-        self._of_the_model = self._plain.given(self._ones, widths.lanes > 1)
+        gradients = partial(Gradients, point=target.centre, widths=widths, mesh=mesh)
+        self._plain = gradients(target.density.general, self._ones)
+        self._of_the_model = self._plain.given(self._ones)
         self.compiled = self._plain.compiled
 
         program = cache(lambda: transformed_density(target, coordinates))
-        self._transformed = cache(
-            lambda: Gradients(program(), as_written, lane.position, mesh)
-        )
+        self._transformed = cache(lambda: gradients(program(), as_written))
         self._whole_moves = cache(
-            lambda: _compile_moves(program(), as_written, lane, target, mesh)
+            lambda: _compile_moves(program(), as_written, widths, target, mesh)
         )
 
     def following(self, conditional: Conditional) -> "Moves":
@@ -94,7 +92,7 @@ class Moves:
 
     def by_terms(self, weights: np.ndarray) -> Evaluate:
         """The model's own density, with a weight for each term."""
-        return self._counted(self._plain.given(weights, self._widths.lanes > 1))
+        return self._counted(self._plain.given(weights))
 
     def integrator(self, form: Choice, whitening: Whitening) -> Integrator:
         move: Any
@@ -131,7 +129,7 @@ class Moves:
             )
         if form is None or is_same_form(form.other, self._as_written):
             return self._of_the_model
-        return self._transformed().given(form.other, self._widths.lanes > 1)
+        return self._transformed().given(form.other)
 
     def _counted(self, differentiate: Differentiate) -> Evaluate:
         def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +140,7 @@ class Moves:
 
 
 def _compile_moves(
-    program: Program, form: Form, cloud: Cloud, target: Target, mesh: Mesh | None
+    program: Program, form: Form, widths: Widths, target: Target, mesh: Mesh | None
 ) -> Compiled:
     def move(data: Any, shared: Any, rows: Any) -> Moved:
         form, whitening, num_steps = shared
@@ -153,6 +151,7 @@ def _compile_moves(
         return map_blocks(block, program.block_size(mesh), *rows)
 
     whitening = example_whitening(target, whitening_rank(len(target.centre), math.inf))
+    cloud = example_cloud(target, widths.walkers)
     rows = cloud, MoveNoise(cloud.position, *[cloud.logdensity] * 3)
-    shared, is_hot = (form, whitening, np.int32(1)), program.footprint > HOT_FOOTPRINT
-    return Compiled(move, program.data, shared, rows, mesh, is_hot=is_hot)
+    shared = form, whitening, np.int32(1)
+    return Compiled(move, program.data, shared, rows, mesh, is_hot=widths.is_hot)

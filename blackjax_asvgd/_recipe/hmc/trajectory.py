@@ -1,8 +1,13 @@
 """One HMC move for a batch of walkers, in NumPy or in JAX.
 
-It differs from ``blackjax.hmc`` in what it spares: the log density's value is needed
-only at the end, the whitening is applied once a step as a mass matrix, and the random
-numbers, whose generator is slow to compile, come from the host.
+A leapfrog step of size h kicks by h / 2, drifts by h, and kicks again. With tan(h / 2)
+and sin(h) in their place it is as reversible and keeps the volume as well, and on a
+standard normal it is an exact rotation, as in split HMC. So only the
+target's departure from its whitening limits h, and not its dimension.
+
+It also differs from ``blackjax.hmc`` in what it spares. The log density's value is
+needed only at the end, the whitening is applied once a step as a mass matrix, and the
+random numbers, whose generator is slow to compile, come from the host.
 """
 
 from collections.abc import Callable
@@ -45,16 +50,17 @@ def hmc_move(
     noise: MoveNoise,
 ) -> Moved:
     xp, size = namespace(start.position), noise.step_size[:, None]
+    drift, kick = xp.sin(size), xp.tan(size / 2)
 
     def leapfrog(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         shift, momentum, _ = carry
         # Summed apart from the position, which may be large beside it.
-        shift = shift + size * velocity_of(momentum)
+        shift = shift + drift * velocity_of(momentum)
         position, is_last = start.position + shift, number == num_steps - 1
         end = Cloud(position, *differentiate(position, is_last))
-        return shift, momentum + (size - is_last * size / 2) * end.gradient, end
+        return shift, momentum + (2 - is_last) * kick * end.gradient, end
 
-    carry = xp.zeros_like(noise.momentum), noise.momentum + size / 2 * start.gradient
+    carry = xp.zeros_like(noise.momentum), noise.momentum + kick * start.gradient
     _, momentum, end = _repeat(num_steps, leapfrog, (*carry, start))
 
     kinetic_energy = xp.einsum("wd,wd->w", momentum, velocity_of(momentum)) / 2
