@@ -79,13 +79,10 @@ class Job(NamedTuple):
         return walk(rng, integrator, walkers, num_moves, log_share, is_strict)
 
     def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
-        coordinates = self.coordinates
         if is_same_form(form, new):
             return z
-        if not is_same_form(form, coordinates.as_written):
-            z = coordinates.to_model(Draws(z, z[..., 0]), form).position
-        is_there = is_same_form(new, coordinates.as_written)
-        return z if is_there else coordinates.from_model(z, new)
+        position, _ = self.coordinates.to_model(Draws(z, z[..., 0]), form)
+        return self.coordinates.from_model(position, new)
 
     def to_home(self, position: np.ndarray) -> np.ndarray:
         return self.convert(position, self.coordinates.as_written, self.home)

@@ -59,9 +59,8 @@ class Term:
     @cached_property
     def is_flat(self) -> np.ndarray:
         """Which entries of the gradient are 0 at the origin, but for rounding."""
-        steps = np.outer([0, self.grain ** (2 / 3)], self._uneven)
-        at_origin, beside = self.gradient(steps)
-        return np.abs(at_origin) < np.abs(beside - at_origin)
+        near, far = self.gradient(np.outer([1, 2], self._off_a_kink))
+        return np.abs(2 * near - far) < np.abs(far - near)
 
     def gradient(self, rows: np.ndarray) -> np.ndarray:
         """Behind any axes. It is NaN where the term is not finite."""
@@ -84,12 +83,19 @@ class Term:
         NaN where both are 0, and -inf where the sign changes, which no scale can do.
         """
         rows, is_slope = np.vstack([base, moved]), self.is_flat & is_read
-        found, steps = self.gradient(rows), 4 * self.grain**0.5 * self._uneven
+        found = self.gradient(rows + is_read * self._off_a_kink)
+        steps = 4 * self.grain**0.5 * self._uneven
+        at_zero = self.gradient(rows) if is_slope.any() else found
         for kind in np.unique(self.kinds[is_slope]):
             is_own = is_slope & (self.kinds == kind)
             beside = self.gradient(rows + steps * is_own)
-            found[:, is_own] = (beside - found)[:, is_own]
+            found[:, is_own] = (beside - at_zero)[:, is_own]
         return np.log(np.maximum(found[1:] / found[0], 0))
+
+    @property
+    def _off_a_kink(self) -> np.ndarray:
+        """A tiny step. At 0 itself, |x| and max(x, 0) get an arbitrary derivative."""
+        return self.grain ** (2 / 3) * self._uneven
 
     @property
     def _uneven(self) -> np.ndarray:

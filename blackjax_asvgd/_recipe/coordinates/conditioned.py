@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
+from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form, is_same_form
 from blackjax_asvgd._run import Cloud, Draws, Layout, Target
 from blackjax_asvgd._structure import Conditional
 
@@ -30,6 +30,8 @@ class Conditioned(Coordinates):
         return Conditioned(self._target, self._other, conditional)
 
     def to_model(self, cloud: Cloud | Draws, form: Choice) -> Draws:
+        if is_same_form(form, self.as_written):
+            return Draws(cloud.position, cloud.logdensity)
         if not form.is_conditional:
             return self._other.to_model(cloud, form.other)
         assert self.conditional
@@ -37,6 +39,8 @@ class Conditioned(Coordinates):
         return Draws(position, cloud.logdensity - log_jacobian)
 
     def from_model(self, position: np.ndarray, form: Choice) -> np.ndarray:
+        if is_same_form(form, self.as_written):
+            return position
         if not form.is_conditional:
             return self._other.from_model(position, form.other)
         assert self.conditional

@@ -81,6 +81,10 @@ class Moves:
         moves._conditional = conditional
         return moves
 
+    def prepare_other_forms(self) -> None:
+        """Start their compiling now."""
+        (self._transformed if self._widths.is_on_the_host else self._whole_moves)()
+
     def evaluate(self, position: np.ndarray, form: Choice | None = None) -> Cloud:
         """For positions behind any axes; without a form, the model's own.
 

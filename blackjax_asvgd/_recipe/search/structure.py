@@ -66,6 +66,8 @@ class FindStructure(Stage[Found | None]):
         terms = Terms(rng, density, len(weights), target.sites, weights.dtype)
         point = target.centre if target.given_points is None else target.given_points[0]
         found = fit_conditional(rng, terms, point.astype(float))
+        if found is None and target.hierarchy is not None:
+            job.moves.prepare_other_forms()  # for the centring
         return self.finish(run.charge(*cost), found and Found(*found))
 
     def job(self, run: Run) -> Job:
