@@ -36,6 +36,7 @@ from blackjax_asvgd._structure.walls import Walls
 _MAX_ROUNDS, _CLIMBS, _MAX_STEPS = 12, 4, 40
 _DRAWS = 4, 16  # for the ELBO: to climb it, and to judge the ends
 _MAX_PRIOR_SHIFT = 10.0
+_OFF_A_KINK = 1e-4  # since a start is mostly 0, where a gradient may be arbitrary
 _TRUST = 3.0  # how far a scale may move in one round
 _SETTLED = 1.0  # nats that a round gains
 _WORTH_WALLS = 10.0  # nats that they may lose, since logits are a good fit only near by
@@ -64,6 +65,7 @@ def fit_conditional(
 ) -> tuple[Conditional, np.ndarray] | None:
     """The map and a typical point in its coordinates, if the model suits it."""
     is_suspect = suspect_scales(rng, terms.each, terms.kinds)
+    point = point + _OFF_A_KINK * rng.uniform(-1, 1, len(point))
     try:
         fit = _refined(rng, terms, _Fit(is_suspect, point, np.ones(len(point))), True)
         fit = _within_walls(rng, terms, fit) if fit.conditional else fit

@@ -52,7 +52,9 @@ class Gradients:
 
         def of_a_lane(call: Callable[[Any], Any], rows: np.ndarray) -> list[np.ndarray]:
             count = len(rows)
-            lane = rows if count == len(self._lane) else np.resize(rows, self._lane.shape)
+            lane = (
+                rows if count == len(self._lane) else np.resize(rows, self._lane.shape)
+            )
             return [array[:count] for array in call((lane, count))]
 
         def differentiate(rows: np.ndarray, wants_values: bool) -> Any:
