@@ -65,8 +65,8 @@ def sample(
         False runs :func:`adaptive_asvgd`'s steps alone.
         Exact MCMC then only checks the result.
     reparameterize : bool, default True
-        Whether to centre hierarchical sites as suits the data. The result is always
-        in the model's own terms. False samples the model as it is written.
+        Whether to sample a hierarchy in coordinates that follow its scales. The result
+        is always in the model's own terms. False samples the model as it is written.
     search_effort : float, default 1
         How many times wider and longer to search for modes.
     log_evidence : bool, default False

@@ -20,8 +20,8 @@ from blackjax_asvgd._devices.promotion import in_float64
 tracing_lock = threading.RLock()
 # How many numbers a batch may make on the way, to stay in cache, or else in memory.
 _CACHE_NUMBERS, _MEMORY_NUMBERS = 2**21, 2**27
-# Indexing and factorising are slower in a batch, once they make so many numbers. Each of
-# those loses about what a batch gains on so many entries of a matrix that it shares.
+# Indexing and factorising are slower in a batch, once they make so many numbers. Each
+# of those loses about what a batch gains on so many entries of a matrix that it shares.
 _SLOW_IN_A_BATCH = "gather", "cholesky", "lu", "eigh"
 _MIN_SLOW_NUMBERS, _ENTRIES_PER_SLOW_NUMBER = 4096, 16
 

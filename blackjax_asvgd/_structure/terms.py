@@ -85,11 +85,10 @@ class Term:
         rows, is_slope = np.vstack([base, moved]), self.is_flat & is_read
         found = self.gradient(rows + is_read * self._off_a_kink)
         steps = 4 * self.grain**0.5 * self._uneven
-        at_zero = self.gradient(rows) if is_slope.any() else found
         for kind in np.unique(self.kinds[is_slope]):
             is_own = is_slope & (self.kinds == kind)
-            beside = self.gradient(rows + steps * is_own)
-            found[:, is_own] = (beside - at_zero)[:, is_own]
+            near, far = self.gradient(rows + np.array([[steps], [2 * steps]]) * is_own)
+            found[:, is_own] = (far - near)[:, is_own]
         return np.log(np.maximum(found[1:] / found[0], 0))
 
     @property

@@ -58,6 +58,13 @@ def horseshoe(s, t, x):
     return normal(s) + normal(t) + normal(x) + normal(X[:, 0] + WALK[:120], mean)
 
 
+def answers(t, mean, x):
+    """As NumPyro writes it, so that its derivative at a logit of 0 is wrong."""
+    logits, y = (mean + jnp.exp(t) * x)[GROUP], (X[:, 0] > 0) & (GROUP > 0)
+    losses = jnp.clip(logits, 0) + jnp.log1p(jnp.exp(-jnp.abs(logits))) - logits * y
+    return normal(t) + normal(mean) + normal(x) - losses.sum()
+
+
 def regression(s, x):
     return normal(s) + normal(x) + normal(WALK[:120], X @ x, s)
 
@@ -69,6 +76,7 @@ MODELS = {
     correlated_slopes: {"s": 1, "t": 2, "rho": 1, "x": 24},
     random_walk: {"s": 1, "t": 1, "x": 300},
     bounded_walk: {"s": 1, "t": 1, "x": 300},
+    answers: {"t": 1, "mean": 1, "x": 12},
     horseshoe: {"s": 1, "t": 6, "x": 6},
 }
 
@@ -131,7 +139,9 @@ def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
     np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("model", [centred, non_centred, random_walk, horseshoe])
+@pytest.mark.parametrize(
+    "model", [centred, non_centred, random_walk, answers, horseshoe]
+)
 def test_normal_effects_become_standard_normal_whatever_the_scales(model):
     conditional, z, density, _ = fitted(model)
     misses = (conditional.evaluate(density, z)[1] + z)[:, conditional.effects]

@@ -1,0 +1,61 @@
+"""HMC moves, and the compiled gradients behind them."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from blackjax_asvgd._devices import differentiate
+from blackjax_asvgd._recipe.hmc.gradients import Gradients
+from blackjax_asvgd._recipe.hmc.trajectory import MoveNoise, hmc_move
+from blackjax_asvgd._recipe.widths import Widths
+from blackjax_asvgd._run import Cloud
+
+
+def moved(rng, density, position, step_size):
+    momenta, count = rng.normal(size=position.shape), len(position)
+    energies, sizes = np.sum(momenta**2, axis=1) / 2, np.full(count, step_size)
+    noise = MoveNoise(momenta, energies, sizes, rng.random(count))
+    start = Cloud(position, *density(position, True))
+    return hmc_move(density, lambda momentum: momentum, 2, start, noise)
+
+
+def test_long_steps_on_a_standard_normal_are_all_accepted_in_any_dimension():
+    rng = np.random.default_rng(0)
+
+    def normal(x, _):
+        return -np.sum(x**2, axis=1) / 2, -x
+
+    found = moved(rng, normal, rng.normal(size=(4, 10_000)), 1.0)
+    np.testing.assert_allclose(found.acceptance, 1, atol=1e-9)
+
+
+def test_moves_reach_and_keep_a_skewed_target():
+    def log_of_a_gamma(x, _):
+        return np.sum(3 * x - np.exp(x), axis=1), 3 - np.exp(x)
+
+    rng, position = np.random.default_rng(0), np.zeros((20_000, 1))
+    for _ in range(40):
+        position = moved(rng, log_of_a_gamma, position, 0.6).cloud.position
+    assert np.exp(position).mean() == pytest.approx(3, abs=0.05)
+    assert np.exp(position).var() == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize("block", [1, 16])
+def test_gradients_are_right_for_any_number_of_rows(block):
+    point = np.zeros(3, np.float32)
+    program = differentiate(lambda x: jnp.sum(x**3), point)
+    widths = Widths(16, 48, 2, block, is_on_the_host=True, is_hot=True)
+    gradients = Gradients(program.general, *program.bound, point, widths, None)
+    at = gradients.given(*program.bound)
+    for count in (1, 17, 24, 53):
+        rows = np.random.default_rng(count).normal(size=(count, 3))
+        np.testing.assert_allclose(at(rows, True)[0], np.sum(rows**3, 1), atol=1e-4)
+        np.testing.assert_allclose(at(rows, False)[1], 3 * rows**2, atol=1e-4)
+
+
+def test_indexed_effects_go_one_by_one_unless_a_large_matrix_is_shared():
+    point, group = np.zeros(200, np.float32), np.arange(5000) % 200
+    matrix = np.ones((5000, 200), np.float32)
+    indexed = differentiate(lambda x: jnp.sum(x[group] ** 2), point)
+    both = differentiate(lambda x: jnp.sum((x[group] + matrix @ x) ** 2), point)
+    assert indexed.is_faster_one_by_one and not both.is_faster_one_by_one
