@@ -25,6 +25,8 @@ from scipy import special, stats
 from blackjax_asvgd._checks import check_borders, check_weights
 from blackjax_asvgd._fitting import estimate_whitening
 from blackjax_asvgd._recipe.modes import survey
+from blackjax_asvgd._recipe.modes.bridge import Mass, bridge
+from blackjax_asvgd._recipe.modes.sharing import weights_of
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search import exploration
@@ -274,3 +276,13 @@ def test_territories_share_out_the_space_smoothly(dimension):
         np.testing.assert_allclose(
             among.gradient(points, mode) @ step, rise[:, mode], atol=1e-10
         )
+
+
+def test_a_mode_whose_bridge_failed_is_not_taken_to_be_light():
+    """Its true log mass is about 0, but one walker is lost and most proposals miss."""
+    rng = np.random.default_rng(0)
+    at_walkers = rng.normal(3, 1, (64, 32)) - 500 * (np.arange(64) == 0)[:, None]
+    at_proposals = 6 - rng.exponential(3000, 2048)
+    weights, errors = weights_of([bridge(at_walkers, at_proposals), Mass(-3, 0.03)])
+    assert weights[0] < 0.01
+    assert "did not settle" in next(check_weights(errors))

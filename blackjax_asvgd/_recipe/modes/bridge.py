@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import Whitening, estimate_whitening
@@ -24,6 +24,7 @@ _FIT_DRAWS_PER_DIMENSION, _FIT_DRAWS = 32, (1024, 4096)
 _MOVES = 32  # between looks at the error
 _MAX_STEP = 0.2  # in sds
 _FAR = 50.0  # nats
+_NO_OVERLAP = 0.3  # a standard error that shows that about ten draws made the estimate
 
 
 class Mass(NamedTuple):
@@ -85,7 +86,13 @@ def bridge(at_walkers: np.ndarray, at_proposals: np.ndarray) -> Mass:
         terms.var(ddof=1) / terms.mean() ** 2 / len(terms)
         for terms in overlaps(log_mass)
     )
-    return Mass(log_mass, math.sqrt(np.nan_to_num(variance, nan=math.inf)))
+    error = math.sqrt(np.nan_to_num(variance, nan=math.inf))
+    if error > _NO_OVERLAP:
+        # The truth may then be as far off as what either side says by itself.
+        by_proposals = logsumexp(at_proposals, b=1 / at_proposals.size)
+        by_walkers = -logsumexp(-at_walkers, b=1 / at_walkers.size)
+        error = max(error, abs(by_proposals - log_mass), abs(by_walkers - log_mass))
+    return Mass(log_mass, error)
 
 
 def _fit(job: Job, mode: Sampled) -> tuple[Whitening, Cost]:

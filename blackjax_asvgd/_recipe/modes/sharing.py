@@ -16,11 +16,12 @@ _MAX_ERROR = 100.0  # nats: it stands for "unknown"
 
 
 def weights_of(masses: Sequence[Mass]) -> tuple[np.ndarray, np.ndarray]:
-    """The weights, and their standard errors."""
+    """The weights, and their standard errors, which may be far larger than they are."""
     logs, errors = np.transpose(masses)
     weights, errors = softmax(logs), np.clip(errors, _MIN_ERROR, _MAX_ERROR)
-    slopes = np.diag(weights) - np.outer(weights, weights)
-    return weights, np.minimum(np.sqrt(slopes**2 @ errors**2), 1)
+    shifted = softmax(logs + np.multiply.outer([-1, 1], np.diag(errors)), axis=-1)
+    changes = np.abs(shifted - weights).max(axis=0)
+    return weights, np.minimum(np.linalg.norm(changes, axis=0), 1)
 
 
 def total_of(masses: Sequence[Mass]) -> Mass:
