@@ -1,6 +1,6 @@
 """Small tools that every other package uses."""
 
-from blackjax_asvgd._basics.blocks import evenly, map_blocks
+from blackjax_asvgd._basics.blocks import evenly, map_blocks, map_columns
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
 from blackjax_asvgd._basics.libraries import (
     UnsupportedVersionError,
@@ -48,6 +48,7 @@ __all__ = [
     "load_arviz",
     "load_blackjax",
     "map_blocks",
+    "map_columns",
     "map_in_threads",
     "map_rows",
     "namespace",

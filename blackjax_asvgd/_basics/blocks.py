@@ -1,11 +1,17 @@
 """Row-by-row work in blocks, to bound its memory."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from blackjax_asvgd._basics.threads import map_in_threads
+
+_BLOCK_NUMBERS = 2**17  # so that what is made from a block stays in the cache
+_MIN_COLUMNS = 16
 
 
 def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
@@ -31,6 +37,20 @@ def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:
 
     blocks = jax.lax.map(lambda block: fn(*block), jax.tree.map(split, arrays))
     return jax.tree.map(join, blocks)
+
+
+def map_columns(
+    fn: Callable[[np.ndarray], Sequence[np.ndarray]], parts: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """``fn(np.dstack(parts))``, a few columns at a time. Results end in that axis."""
+    width = max(_BLOCK_NUMBERS // math.prod(parts[0].shape[:2]), _MIN_COLUMNS)
+    blocks = [
+        part[..., start : start + width]
+        for part in map(np.atleast_3d, parts)
+        for start in range(0, part.shape[-1], width)
+    ]
+    found = zip(*map_in_threads(fn, blocks), strict=True)
+    return [np.concatenate(each, axis=-1) for each in found]
 
 
 def evenly(num_rows: int, count: int) -> np.ndarray:

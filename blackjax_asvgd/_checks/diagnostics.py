@@ -1,10 +1,11 @@
 """Convergence diagnostics, mostly ArviZ's, for the features that mix worst."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import load_arviz
+from blackjax_asvgd._basics import load_arviz, map_columns
 
 # ArviZ would take seconds for thousands of features, so cheap scores pick suspects.
 _SUSPECTS = 3  # by each of the scores
@@ -30,13 +31,14 @@ class Diagnostics(NamedTuple):
         return np.minimum(self.ess_bulk, self.ess_tail)
 
 
-def diagnose(history: np.ndarray, has_moved: np.ndarray) -> Diagnostics:
-    """For walkers x moves x features, and whether each of those moves was accepted."""
-    arviz = load_arviz()
+def diagnose(history: Sequence[np.ndarray], has_moved: np.ndarray) -> Diagnostics:
+    """For arrays of walkers x moves x features, and whether each move was accepted."""
+    arviz, scores = load_arviz(), map_columns(_memories, history)
     best = Diagnostics(np.inf, np.inf, 1.0, False, 1.0)  # type: ignore[arg-type]
-    diagnostics = Diagnostics(*(np.full(history.shape[-1], value) for value in best))
-    for feature in _suspects(history):
-        values = history[..., feature]
+    diagnostics = Diagnostics(*(np.full(len(scores[0]), value) for value in best))
+    columns = [x for part in history for x in np.moveaxis(np.atleast_3d(part), 2, 0)]
+    for feature in np.unique(np.argsort(np.negative(scores))[:, :_SUSPECTS]):
+        values = columns[feature]
         if values.min() == values.max():  # a flat log density, or no move at all
             diagnostics.ess_bulk[feature] = np.inf if has_moved.any() else 1
             continue
@@ -51,19 +53,18 @@ def diagnose(history: np.ndarray, has_moved: np.ndarray) -> Diagnostics:
     return diagnostics
 
 
-def _suspects(history: np.ndarray) -> list[int]:
-    """The features whose values or sizes have the longest memory."""
+def _memories(history: np.ndarray) -> list[np.ndarray]:
+    """Cheap scores of how long each feature's values and sizes are remembered."""
     centred = (history - history.mean(axis=(0, 1))).astype(np.float32)
     standard = np.clip(centred / (centred.std(axis=(0, 1)) + 1e-30), -_CLIP, _CLIP)
-    suspects = []
+    scores = []
     for values in (standard, np.abs(standard)):
         values = values - values.mean(axis=(0, 1))
         variance = np.einsum("wtf,wtf->f", values, values) + 1e-30
         next_move = np.einsum("wtf,wtf->f", values[:, 1:], values[:, :-1])
         whole_walk = np.sum(values.mean(axis=1) ** 2, axis=0)
-        for score in (next_move, whole_walk):
-            suspects += np.argsort(-score / variance)[:_SUSPECTS].tolist()
-    return sorted(set(suspects))
+        scores += [next_move / variance, whole_walk / variance]
+    return scores
 
 
 def _is_split(values: np.ndarray) -> bool:

@@ -1,9 +1,12 @@
 """Measuring a cloud against the means and sds of the walkers' whole history."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._checks.moments import noise_bound, shares, unit
 
@@ -25,9 +28,9 @@ class Reference(NamedTuple):
     is_ignored: np.ndarray
 
     @classmethod
-    def of(cls, history: np.ndarray, columns: Columns) -> "Reference":
-        """For walkers x moves x features."""
-        terms = shares(history.mean(axis=1), history.var(axis=1))
+    def of(cls, history: Sequence[np.ndarray], columns: Columns) -> "Reference":
+        """For arrays of walkers x moves x features."""
+        terms = shares(*map_columns(lambda x: (x.mean(axis=1), x.var(axis=1)), history))
         squares = terms.variance
         is_ignored = ~(squares.max(axis=0) <= _DOMINANT_SHARE * squares.sum(axis=0))
         is_ignored[columns.coordinates] = False
@@ -36,12 +39,12 @@ class Reference(NamedTuple):
         mean, sd = terms.moments()
         return cls(mean, sd, terms.standard_errors(unit(mean, sd)), is_ignored)
 
-    def drift(self, features: np.ndarray, columns: Columns) -> np.ndarray:
+    def drift(self, features: Sequence[np.ndarray], columns: Columns) -> np.ndarray:
         """For each feature, its larger error over what is tolerated beyond noise."""
         of_means, of_sds = np.nan_to_num(self.noise)
         # Heavy tails also make the cloud's own sd noisy, and it has far fewer draws.
         heaviness = np.maximum((of_sds / (of_means + 1e-12)) ** 2 - _HEAVY_TAIL**2, 0)
-        count = features.size // features.shape[-1]
+        count = math.prod(features[0].shape[:2])
         noise = np.stack([of_means, np.sqrt(of_sds**2 + heaviness / count)])
         tolerance = np.full(len(self.mean), _TOLERANCE)
         for coordinates, *values in columns.spans_by_site():
@@ -50,7 +53,7 @@ class Reference(NamedTuple):
         allowed = tolerance + noise_bound(noise.size) * noise
         return (self.gaps(features) / allowed).max(axis=0)
 
-    def harm(self, gaps_before: np.ndarray, features: np.ndarray) -> float:
+    def harm(self, gaps_before: np.ndarray, features: Sequence[np.ndarray]) -> float:
         """Over 1 if a change took a cloud further off than the noise can explain.
 
         A cloud that nears the truth leaves the history by the history's own error.
@@ -64,9 +67,9 @@ class Reference(NamedTuple):
             np.max(self.gaps(features) / np.maximum(by_chance, gaps_before + noise))
         )
 
-    def gaps(self, features: np.ndarray) -> np.ndarray:
+    def gaps(self, features: Sequence[np.ndarray]) -> np.ndarray:
         """2 x F: how far a cloud's means and sds are off, in sds."""
-        rows = features.reshape(-1, features.shape[-1])
-        found = np.abs([rows.mean(axis=0) - self.mean, rows.std(axis=0) - self.sd])
+        moments = map_columns(lambda x: (x.mean((0, 1)), x.std((0, 1))), features)
+        found = np.abs(np.subtract(moments, [self.mean, self.sd]))
         found = np.nan_to_num(found / unit(self.mean, self.sd), nan=np.inf)
         return np.where(self.is_ignored, 0, found)

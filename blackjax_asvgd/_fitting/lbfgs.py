@@ -23,8 +23,10 @@ _MIN_ITERATIONS, _MAX_ITERATIONS = 10, 150
 
 def mark_failures(values: Any, gradients: Any) -> tuple[np.ndarray, np.ndarray]:
     """Put log densities and gradients in the form that ``Evaluate`` promises."""
-    values, gradients = np.asarray(values, float), np.asarray(gradients, float)
-    good = np.isfinite(values) & (np.abs(gradients) < 1e100).all(axis=1)
+    values, gradients = np.array(values, float), np.require(gradients, float, "W")
+    good = np.isfinite(values) & (_dot(gradients, gradients) < 1e200)
+    if good.all():
+        return values, gradients
     return np.where(good, values, -np.inf), np.where(good[:, None], gradients, 0)
 
 

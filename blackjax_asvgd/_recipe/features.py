@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._checks import Columns
 from blackjax_asvgd._devices import Batched
 from blackjax_asvgd._run import Draws, Target
@@ -15,8 +16,8 @@ class Features:
     """The coordinates, the log density, and the user's sites."""
 
     def __init__(self, target: Target, num_particles: int) -> None:
-        batch_size = min(num_particles, target.outputs.block_size())
-        self._outputs = Batched(target.outputs, target.centre, batch_size)
+        self._batch_size = min(num_particles, target.outputs.block_size())
+        self._outputs = Batched(target.outputs, target.centre, self._batch_size)
         self.compiled = self._outputs.compiled
         # An unbounded latent site is its coordinates.
         plain = {
@@ -30,13 +31,15 @@ class Features:
         outputs = [name for name, size in self._watched.items() for _ in range(size)]
         self.columns = Columns(target.sites, outputs)
 
-    def __call__(self, cloud: Draws) -> np.ndarray:
-        shape = cloud.logdensity.shape
-        parts = [cloud.position, cloud.logdensity]
+    def __call__(self, draws: Draws) -> list[np.ndarray]:
+        """Arrays with two leading axes, and then one of features."""
+        shape = np.atleast_2d(draws.logdensity).shape
+        parts = [*draws]
         if self._watched:
-            outputs = self._outputs(cloud.position.reshape(math.prod(shape), -1))
-            parts += [outputs[name] for name in self._watched]
-        return np.concatenate(
-            [part.reshape(*shape, part.size // math.prod(shape)) for part in parts],
-            axis=-1,
-        )
+            rows = draws.position.reshape(math.prod(shape), -1)
+            parts += map_rows(self._watch, rows, self._batch_size, in_threads=False)
+        return [part.reshape(*shape, part.size // math.prod(shape)) for part in parts]
+
+    def _watch(self, rows: np.ndarray) -> list[np.ndarray]:
+        outputs = self._outputs(rows)
+        return [outputs[name] for name in self._watched]

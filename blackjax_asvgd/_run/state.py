@@ -23,6 +23,10 @@ class Cloud(NamedTuple):
         """Index the leading axes."""
         return Cloud(*(array[index] for array in self))
 
+    def last(self) -> "Cloud":
+        """Of walkers x moves. It is a copy, so that the others can be freed."""
+        return Cloud(*(array[:, -1].copy() for array in self))
+
     def reshape(self, *shape: int) -> "Cloud":
         """Give the leading axes another shape."""
         rows = (*shape, self.position.shape[-1])
@@ -38,7 +42,7 @@ class Cloud(NamedTuple):
         return Cloud(*map(where, (column, condition, column), self, other))
 
     def is_bounded(self) -> bool:
-        return all((np.abs(array) < _RUNAWAY).all() for array in self)
+        return all(a.min() > -_RUNAWAY and a.max() < _RUNAWAY for a in self)
 
 
 class Draws(NamedTuple):
@@ -108,7 +112,9 @@ class Run:
     def draws_in(self, mode: int) -> Draws:
         """Those of all chains, along one axis."""
         assert self.draws is not None
-        return Draws(*(array[self.is_in(mode)] for array in self.draws))
+        if (is_in := self.is_in(mode)).all():  # no copy is needed
+            return Draws(*(a.reshape(is_in.size, *a.shape[2:]) for a in self.draws))
+        return Draws(*(array[is_in] for array in self.draws))
 
     def with_draws_in(self, mode: int, draws: Draws) -> "Run":
         assert self.draws is not None

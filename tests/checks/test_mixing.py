@@ -19,14 +19,14 @@ def history(memory=0.0):
 
 def findings(values, has_moved=None):
     has_moved = np.ones(values.shape[:2], bool) if has_moved is None else has_moved
-    mixing = diagnose(values, has_moved)
+    mixing = diagnose([values], has_moved)
     return " ".join(
         [*check_mixing(COLUMNS, mixing, min_ess(32), 1), *check_edges(COLUMNS, mixing)]
     )
 
 
 def test_the_effective_sample_size_is_that_of_the_autoregression():
-    mixing = diagnose(history(0.6), np.ones((32, 200), bool))
+    mixing = diagnose([history(0.6)], np.ones((32, 200), bool))
     assert mixing.ess_bulk[1] == pytest.approx(6400 * 0.4 / 1.6, rel=0.2)
     assert findings(history(0.6)) == ""
 

@@ -10,12 +10,12 @@ PLAIN = Columns(["x"], [])
 def drifts(draw):
     """Of 40 right clouds, and of the same clouds with one runaway particle."""
     rng = np.random.default_rng(0)
-    reference = Reference.of(draw(rng, (64, 400, 2)), PLAIN)
+    reference = Reference.of([draw(rng, (64, 400, 2))], PLAIN)
     clouds = draw(rng, (40, 2048, 2))
-    right = [reference.drift(cloud, PLAIN)[0] for cloud in clouds]
+    right = [reference.drift([cloud[None]], PLAIN)[0] for cloud in clouds]
     clouds[:, 0] = 300 * reference.sd
     return np.array(right), np.array(
-        [reference.drift(cloud, PLAIN)[0] for cloud in clouds]
+        [reference.drift([cloud[None]], PLAIN)[0] for cloud in clouds]
     )
 
 
@@ -26,16 +26,18 @@ def test_right_draws_with_heavy_tails_do_not_drift():
 
 def test_a_normal_sd_is_still_held_to_about_a_tenth():
     rng = np.random.default_rng(0)
-    reference = Reference.of(rng.normal(size=(64, 400, 2)), PLAIN)
+    reference = Reference.of([rng.normal(size=(64, 400, 2))], PLAIN)
     cloud = rng.normal(size=(2048, 2))
     assert (
-        reference.drift(cloud, PLAIN)[0] < 1 < reference.drift(1.15 * cloud, PLAIN)[0]
+        reference.drift([cloud[None]], PLAIN)[0]
+        < 1
+        < reference.drift([(1.15 * cloud)[None]], PLAIN)[0]
     )
 
 
 def test_a_logit_may_be_further_off_than_the_value_that_people_read():
     rng, columns = np.random.default_rng(0), Columns(["p"], ["p"])
-    reference = Reference.of(rng.normal(size=(64, 400, 3)), columns)
+    reference = Reference.of([rng.normal(size=(64, 400, 3))], columns)
     cloud = rng.normal(size=(20_000, 3))
-    logit, _, value = reference.drift(cloud + 0.17, columns)
-    assert logit < 1 < value and reference.drift(cloud + 0.3, columns)[0] > 1
+    logit, _, value = reference.drift([(cloud + 0.17)[None]], columns)
+    assert logit < 1 < value and reference.drift([(cloud + 0.3)[None]], columns)[0] > 1

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -105,10 +106,10 @@ def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
         short_nonfinite=int(np.sum(is_short & ~is_finite)),
     )
     cost = Cost(sum(steps) * len(acceptance), sum(steps), int(np.sum(~is_finite)))
-    path = np.concatenate([walkers.cloud.position[:, None], history.position], axis=1)
+    path = pairwise(cloud.position for cloud in (walkers.cloud, *clouds))
     # A territory's border is no obstacle of the model's.
-    has_moved = np.diff(path, axis=1).any(axis=-1) | is_held
-    walkers = walkers._replace(cloud=history.take(np.s_[:, -1]))
+    has_moved = np.stack([(a != b).any(axis=1) for a, b in path], axis=1) | is_held
+    walkers = walkers._replace(cloud=history.last())
     return Walk(walkers, history, acceptance, has_moved, tally, cost)
 
 

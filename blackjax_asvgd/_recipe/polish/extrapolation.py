@@ -1,25 +1,40 @@
-"""A white cloud's gradients, mostly extrapolated if the target is nearly normal."""
+"""A white cloud's gradients, partly extrapolated if the target is nearly normal.
+
+Its moves are small, so float32 does for a white cloud. To save memory, only a few of
+its rows at a time are in the model's coordinates.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._fitting import Whitening
+from blackjax_asvgd._recipe.clouds import whiten
 from blackjax_asvgd._recipe.coordinates.base import Form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.polish.refitting import misfit
 from blackjax_asvgd._run import Cloud, Cost, Draws
 
-_NEARLY_LINEAR = 0.01  # the largest misfit of any coordinate
-_TRUE_EVERY = 3  # calls, on such a target
+# Below each of these in the largest misfit, one more call in a row is extrapolated.
+_NEARLY_LINEAR = np.array([0.01, 0.25])
+_NUMBERS_AT_ONCE = 2**19
 
 
 class ExtrapolatedDensity:
     """For the draws of one mode in all chains, as one N x d cloud."""
 
     def __init__(
-        self, job: Job, form: Form, whitening: Whitening, known: Cloud
+        self, job: Job, form: Form, whitening: Whitening, cloud: Cloud
     ) -> None:
-        self._job, self._form, self.whitening, self.known = job, form, whitening, known
-        self._every = _TRUE_EVERY if misfit(known).max() < _NEARLY_LINEAR else 1
+        self._job, self._form, self.whitening = job, form, whitening
+        self.known = Cloud(
+            *self._by_rows(
+                lambda *rows: _single(whiten(Cloud(*rows), whitening)), cloud
+            )
+        )
+        self.misfit = float(misfit(self.known).max())
+        self._every = 1 + np.sum(self.misfit < _NEARLY_LINEAR)
         self._calls = self._uncharged = 0
 
     def __call__(self, white: np.ndarray) -> Cloud:
@@ -27,26 +42,54 @@ class ExtrapolatedDensity:
         if self._calls % self._every == 0:
             return self._evaluate(white)
         known, shift = self.known, white - self.known.position
-        rise = np.sum(shift * (known.gradient - shift / 2), axis=-1)
+        rise = np.einsum("nd,nd->n", shift, known.gradient - shift / 2)
         return Cloud(white, known.logdensity + rise, known.gradient - shift)
 
-    def made_true(self, white: Cloud) -> Cloud:
-        is_true = self._every == 1 or white is self.known
-        return white if is_true else self._evaluate(white.position)
+    def made_true(self, white: Draws) -> Draws:
+        if self._every == 1 or white.position is self.known.position:
+            return white
+        return Draws.of(self._evaluate(white.position))
 
     def take_cost(self) -> Cost:
         """Of the true gradients since this was last asked."""
         count, self._uncharged = self._uncharged, 0
         return Cost(count * len(self.known.position), count)
 
-    def to_draws(self, white: Cloud) -> Draws:
-        z, logdensity, _ = white
-        unwhitened = Draws(self.whitening.to_position(z), logdensity)
+    def to_draws(self, white: Draws) -> Draws:
+        return Draws(*self._by_rows(self._to_model, white))
+
+    def logdensity_of_the_model(self, white: Draws) -> np.ndarray:
+        return self._by_rows(lambda *rows: self._to_model(*rows)[1:], white)[0]
+
+    def _to_model(self, white: np.ndarray, logdensity: np.ndarray) -> Draws:
+        unwhitened = Draws(self.whitening.to_position(white), logdensity)
         return self._job.coordinates.to_model(unwhitened, self._form)
 
     def _evaluate(self, white: np.ndarray) -> Cloud:
-        position = self.whitening.to_position(white)
-        _, values, gradients = self._job.local_density(position, self._form)
-        self.known = Cloud(white, values, self.whitening.gradient_to_white(gradients))
+        def at(rows: np.ndarray) -> Sequence[np.ndarray]:
+            z = self.whitening.to_position(rows)
+            _, values, gradients = self._job.local_density(z, self._form)
+            return values, self.whitening.gradient_to_white(gradients).astype(
+                np.float32
+            )
+
+        self.known = Cloud(white, *self._by_rows(at, [white]))
         self._uncharged += 1
         return self.known
+
+    def _by_rows(
+        self, fn: Callable[..., Sequence[np.ndarray]], arrays: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, ...]:
+        (count, dimension), unit = arrays[0].shape, self._job.widths.walkers
+        size = unit * max(_NUMBERS_AT_ONCE // (unit * dimension), 2)
+        return map_rows(
+            lambda n: fn(*(a[n[0] : n[-1] + 1] for a in arrays)),
+            np.arange(count),
+            size,
+            in_threads=self._job.widths.lanes > 1,
+        )
+
+
+def _single(cloud: Cloud) -> Cloud:
+    position, logdensity, gradient = cloud
+    return Cloud(position.astype(np.float32), logdensity, gradient.astype(np.float32))

@@ -56,7 +56,8 @@ class PolishKernel(NamedTuple):
         is_wide = (whitening.stretch > _WIDE_STRETCH) & (not is_dense)
         is_wide &= places + 1 <= min(most_axes, _MAX_WIDE_AXES)
         axes = unit_axes(whitening)
-        scales = np.maximum(along_both(axes, white.position).std(axis=0), 1)
+        single = Whitening(*(np.asarray(array, white.position.dtype) for array in axes))
+        scales = np.maximum(along_both(single, white.position).std(axis=0), 1)
         variances = np.maximum(np.var(white.position @ axes.basis, axis=0), 1)
         return cls(axes, 1 / overlaps_of(axes), scales, is_dense, is_wide / variances)
 

@@ -2,19 +2,18 @@
 
 import math
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._recipe import budgets
-from blackjax_asvgd._recipe.clouds import whiten
 from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
-from blackjax_asvgd._recipe.polish.refitting import misfit, refit_whitening
+from blackjax_asvgd._recipe.polish.refitting import refit_whitening
 from blackjax_asvgd._recipe.polish.steps import PolishSteps
-from blackjax_asvgd._run import Cloud, Cost, Run, Stage
+from blackjax_asvgd._run import Cost, Draws, Run, Stage
 
 _MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
 # The residual must fall by a share within so many memories, or else so many steps.
@@ -29,7 +28,7 @@ _FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
 
 class _Candidate(NamedTuple):
     number: int  # of its step
-    white: Cloud
+    white: Draws
     residual: float
 
 
@@ -57,32 +56,19 @@ class Polish(Stage[None]):
     def _polished(
         self, rng: np.random.Generator, run: Run, number: int, mode: Mode
     ) -> Run:
-        job, sampled, rough = mode.job, mode.sampled, run.draws_in(number)
-        assert sampled.reference is not None
-        form, count = sampled.walkers.form, len(rough.position)
-        if count < min(_MIN_DRAWS, job.settings.num_draws):
+        job, reference = mode.job, mode.sampled.reference
+        assert reference is not None
+        if (prepared := _prepared(rng, mode, run.draws_in(number))) is None:
             return run
-        z = job.coordinates.from_model(rough.position, form)
-        is_at_home = is_same_form(form, job.home)
-        if not is_at_home and job.log_share(z, form).mean() < -_TOUCHING:
-            return run  # see `Job.share_gradient`
-        gaps, cloud = (
-            sampled.reference.gaps(job.features(rough)),
-            job.local_density(z, form),
-        )
-        whitening, cost = refit_whitening(
-            job, rng, sampled.walkers, sampled.history, cloud
-        )
-        cost = cost.plus(Cost(count, 1))
-
-        density = ExtrapolatedDensity(job, form, whitening, whiten(cloud, whitening))
+        density, cost = prepared
+        gaps = reference.gaps(job.features(run.draws_in(number)))
         budget = budgets.MODE - mode.cost.gradients - cost.gradients
         run, candidates = self._descend(run.charge(*cost), number, density, budget)
         for num_steps, white, _ in candidates:
-            white = density.made_true(white)
-            run, draws = run.charge(*density.take_cost()), density.to_draws(white)
-            harm = sampled.reference.harm(gaps, job.features(draws))
-            if white.is_bounded() and harm < 1:
+            draws = density.to_draws(density.made_true(white))
+            run = run.charge(*density.take_cost())
+            is_finite = np.isfinite(draws.logdensity).all()
+            if is_finite and reference.harm(gaps, job.features(draws)) < 1:
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run
@@ -91,9 +77,9 @@ class Polish(Stage[None]):
         self, run: Run, mode: int, density: ExtrapolatedDensity, budget: int
     ) -> tuple[Run, list[_Candidate]]:
         """The steps, and the clouds to choose from, with the best first."""
-        settings, start = self._job.settings, density.known
+        settings, start = self._job.settings, Draws.of(density.known)
         num_draws, limit = len(start.position), run.cost.gradients + budget
-        floor = max(math.sqrt(misfit(start).max()), _MIN_FLOOR)
+        floor = max(math.sqrt(density.misfit), _MIN_FLOOR)
         goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(num_draws)
         count, is_fixed = _MAX_STEPS, settings.num_steps is not None
         if settings.num_steps is not None:
@@ -102,18 +88,17 @@ class Polish(Stage[None]):
         best, fallbacks = _Candidate(0, start, math.inf), []
         records: list[float] = []
         last_residual = math.inf
-        steps = self._steps.take(start, density.whitening, density, settings.step_size)
+        steps = self._steps.take(density, settings.step_size)
         for number, step in enumerate(islice(steps, count), 1):
             run = run.charge(*density.take_cost())
             if not step.white.is_bounded():
                 break  # at a wall, where Stein's identity does not hold
+            white = Draws.of(step.white)
             if mode == 0:
-                draws = run.with_draws_in(mode, density.to_draws(step.white)).draws
-                assert draws is not None
-                run = self._job.log_step(run, draws, step.stats)
+                run = self._logged(run, density, white, step.stats)
             # A cloud that swings through the target shows a small residual only once.
             residual = math.sqrt(step.residual * last_residual)
-            latest = _Candidate(number, step.white, residual)
+            latest = _Candidate(number, white, residual)
             if is_fixed or latest.residual < best.residual:
                 best = latest
             if number == _FALLBACK_STEP:
@@ -124,6 +109,35 @@ class Polish(Stage[None]):
             if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
                 break
         return run, [best, *(c for c in fallbacks if c.number < best.number)]
+
+    def _logged(
+        self, run: Run, density: ExtrapolatedDensity, white: Draws, stats: Any
+    ) -> Run:
+        assert run.draws is not None
+        if self._job.settings.record_every:
+            draws = run.with_draws_in(0, density.to_draws(white)).draws
+        else:  # the positions would not be looked at
+            logdensity = run.draws.logdensity.astype(float)
+            logdensity[run.is_in(0)] = density.logdensity_of_the_model(white)
+            draws = run.draws._replace(logdensity=logdensity)
+        assert draws is not None
+        return self._job.log_step(run, draws, stats)
+
+
+def _prepared(
+    rng: np.random.Generator, mode: Mode, rough: Draws
+) -> tuple[ExtrapolatedDensity, Cost] | None:
+    """The mode's draws in white coordinates, unless they cannot be polished."""
+    job, sampled = mode.job, mode.sampled
+    form, count = sampled.walkers.form, len(rough.position)
+    if count < min(_MIN_DRAWS, job.settings.num_draws):
+        return None
+    z = job.coordinates.from_model(rough.position, form)
+    if not is_same_form(form, job.home) and job.log_share(z, form).mean() < -_TOUCHING:
+        return None  # see `Job.share_gradient`
+    cloud = job.local_density(z, form)
+    whitening, cost = refit_whitening(job, rng, sampled.walkers, sampled.history, cloud)
+    return ExtrapolatedDensity(job, form, whitening, cloud), cost.plus(Cost(count, 1))
 
 
 def _has_stalled(records: list[float], memory: float) -> bool:

@@ -1,11 +1,11 @@
 """ASVGD steps for a cloud that is right but for its Monte Carlo noise.
 
 At rest, the cloud meets Stein's identity for every feature of the kernel, as the target
-does. All chains are one cloud. Its moves are small, so float32 does for its forces.
+does. All chains are one cloud.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ import numpy as np
 
 from blackjax_asvgd._algorithm import at_rest, constant, step
 from blackjax_asvgd._devices import Compiled
-from blackjax_asvgd._fitting import Whitening, padded, whitening_rank
+from blackjax_asvgd._fitting import padded, whitening_rank
+from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._recipe.polish.kernel import PolishKernel
 from blackjax_asvgd._run import Cloud
 
@@ -44,16 +45,13 @@ class PolishSteps:
         self.compiled = self._compile(num_draws, self._usual_rank)
 
     def take(
-        self,
-        white: Cloud,
-        whitening: Whitening,
-        evaluate: Callable[[np.ndarray], Cloud],
-        step_size: float | None,
+        self, density: ExtrapolatedDensity, step_size: float | None
     ) -> Iterator[PolishStep]:
         """Endless. The first is from rest, and does not move the cloud.
 
         Unless it is given, the step size is the secant |change in X| / |change in phi|.
         """
+        white, whitening = density.known, density.whitening
         rank = max(len(whitening.stretch), self._usual_rank)
         count, (usual_count, _) = len(white.position), self._shape
         # Repeating a small cloud hardly changes its forces, and saves compiling.
@@ -78,10 +76,10 @@ class PolishSteps:
             yield PolishStep(white, float(pushed.residual), 1 / (1 - beta), stats)
             if last is not None and step_size is None:
                 moved = math.sqrt(size) * np.linalg.norm(momenta)
-                changed = np.linalg.norm(pushed.force - last.force) + 1e-30
+                changed = np.linalg.norm(pushed.force - last) + 1e-30
                 size = min(float(moved / changed), _MAX_STEP_SIZE)
-            start, momenta, last = white.position, pushed.momenta, pushed
-            white = evaluate(start + math.sqrt(size) * momenta)
+            start, momenta, last = white.position, pushed.momenta, pushed.force
+            white = density(start + math.sqrt(size) * momenta)
 
     def _compile(self, num_rows: int, rank: int) -> Compiled:
         zeros, number = np.zeros((num_rows, self._shape[1]), np.float32), np.float32(0)

@@ -27,8 +27,10 @@ _MIN_MOVES = 32
 # At least the first, since a rejected move repeats its draw. With the second, products
 # of coordinates are about as precise as those of independent draws.
 _MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
-_MAX_KEPT_MOVES = 256  # beyond which the history is thinned, if it has draws enough
+# Beyond either of these the history is thinned, if it has draws enough.
+_MAX_KEPT_MOVES, _MANY_NUMBERS = 256, 2**23
 _ROUND_GRADIENTS = 400  # in a row
+_MIN_ROUND_MOVES = 8
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
 _MARGIN = 1.1  # on the growth, since the diagnostics are noisy
 _WORTH_RETUNING = 2.0  # a growth
@@ -49,6 +51,7 @@ class _Goals(NamedTuple):
     effort: float  # from 0 to 1
     num_draws: float  # that the history must supply
     min_moves: int
+    kept_moves: int  # that thinning must leave
 
 
 class Sample:
@@ -64,7 +67,8 @@ class Sample:
         goals = self._goals(job, visit.share)
         state = visit.sampled or _afresh(visit.walkers, goals.min_moves)
         affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
-        num_moves = min(state.moves_wanted - state.num_moves, affordable)
+        in_memory = max(_moves_in_memory(state) // 4, _MIN_ROUND_MOVES)
+        num_moves = min(state.moves_wanted - state.num_moves, affordable, in_memory)
         pair = 2 * state.thinning  # so that the history can always be halved
         walk = job.walk(rng, state.walkers, -(-num_moves // pair) * pair)
         if not walk.history.is_bounded():
@@ -90,14 +94,19 @@ class Sample:
         needed = min_ess(num_walkers, share)
         effort = needed / min_ess(num_walkers)
         num_draws = self.supplies_draws * share * job.settings.num_draws
-        moves = math.ceil(_MOVES_PER_DRAW * num_draws / num_walkers)
+        ess = max(effort * self._ess, needed * 1.25)
+        for_draws, for_ess = (
+            max(math.ceil(_MOVES_PER_DRAW * count / num_walkers), _MIN_MOVES)
+            for count in (num_draws, ess)
+        )
         return _Goals(
-            ess=max(effort * self._ess, needed * 1.25),
+            ess=ess,
             min_ess=needed,
             needs_a_verdict=share > _MIN_SHARE_FOR_A_VERDICT,
             effort=effort,
             num_draws=num_draws,
-            min_moves=max(_MIN_MOVES, moves),
+            min_moves=for_draws,
+            kept_moves=max(for_draws, for_ess),
         )
 
 
@@ -105,6 +114,10 @@ def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
     position, logdensity, _ = walkers.cloud.take(np.s_[:, None]).take(np.s_[:, :0])
     history, has_moved = Draws(position, logdensity), logdensity.astype(bool)
     return Sampled(walkers, history, has_moved, 1, moves_wanted, Tally(), 0)
+
+
+def _moves_in_memory(state: Sampled) -> int:
+    return _MANY_NUMBERS // state.walkers.cloud.position.size
 
 
 def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
@@ -115,8 +128,9 @@ def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
         (*state.history, state.has_moved), (*new, walk.has_moved[kept]), strict=True
     )
     arrays = [np.concatenate(pair, axis=1) for pair in pairs]
-    if arrays[0].shape[1] > max(_MAX_KEPT_MOVES, 2 * goals.min_moves):
-        arrays, thinning = [array[:, 1::2] for array in arrays], 2 * thinning
+    most = min(_MAX_KEPT_MOVES, _moves_in_memory(state))
+    if arrays[0].shape[1] > max(most, 2 * goals.kept_moves):
+        arrays, thinning = [array[:, 1::2].copy() for array in arrays], 2 * thinning
     position, logdensity, has_moved = arrays
     return state._replace(
         walkers=walk.walkers,
@@ -132,7 +146,7 @@ def _looked_over(
     rng: np.random.Generator, job: Job, goals: _Goals, state: Sampled, spent: Cost
 ) -> tuple[Sampled, Cost]:
     """Diagnose the history. Then end it, or plan more moves, perhaps better tuned."""
-    diagnostics = diagnose(np.dstack(state.history), state.has_moved)
+    diagnostics = diagnose(state.history, state.has_moved)
     state = state._replace(diagnostics=diagnostics)
     if diagnostics.is_split.any():  # no number of moves would join the walkers
         return _ended(job, state), Cost()
@@ -191,7 +205,7 @@ def _growth_for_precision(
     columns, num_walkers = job.features.columns, job.widths.walkers
     growth = goals.ess / diagnostics.ess_bulk[columns.coordinates].min()
     if goals.num_draws:
-        _, sd_errors = Reference.of(np.dstack(state.history), columns).noise
+        _, sd_errors = Reference.of(state.history, columns).noise
         for_sds = sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR
         moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
         growth = max(

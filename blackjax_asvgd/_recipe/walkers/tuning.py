@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
 from blackjax_asvgd._recipe.clouds import rounded, whiten
@@ -32,18 +33,22 @@ class Autocorrelations(NamedTuple):
 
     @classmethod
     def of(cls, history: Draws, num_chains: int) -> "Autocorrelations":
-        centred = _centred_by_chain(np.dstack(history), num_chains)
-        variance = np.einsum("wtf,wtf->f", centred, centred) / history.logdensity.size
+        num_walkers, num_moves = history.logdensity.shape
+        lags = 1, num_moves // 2
 
-        def correlations(lag: int) -> tuple[np.ndarray, float]:
-            early, late = centred[:, :-lag], centred[:, lag:]
-            count = early[..., 0].size
-            noise = (noise_bound(len(variance)) - 1) / math.sqrt(count)
-            covariance = np.einsum("wtf,wtf->f", early, late) / count
-            return covariance / (variance + 1e-300), noise
+        def correlations(block: np.ndarray) -> list[np.ndarray]:
+            x = _centred_by_chain(block, num_chains)
+            variance, *covariances = (
+                np.einsum("wtf,wtf->f", x[:, :count], x[:, -count:]) / count
+                for count in (num_moves - lag for lag in (0, *lags))
+            )
+            return [covariance / (variance + 1e-300) for covariance in covariances]
 
-        near, near_noise = correlations(1)
-        far, far_noise = correlations(centred.shape[1] // 2)
+        near, far = map_columns(correlations, history)
+        near_noise, far_noise = (
+            (noise_bound(len(near)) - 1) / math.sqrt(num_walkers * (num_moves - lag))
+            for lag in lags
+        )
         # A drift that all walkers share shows as a negative correlation.
         slowest = near[:-1].max()
         return cls(slowest - near_noise, np.abs(far).max() - far_noise, slowest)
@@ -87,7 +92,7 @@ def retune(
     curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
     straight = _largest_sd(whitening.to_white(known.position), num_chains)
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
-    cloud = known.take(np.s_[:, -1])
+    cloud = known.last()
     return Walkers(cloud, form, whitening, duration, walkers.leapfrog_size), cost
 
 

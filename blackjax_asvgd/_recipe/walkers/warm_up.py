@@ -34,7 +34,7 @@ class WarmUp:
         sources = _replacements(rng, walk, job.settings.num_chains)
         history = walk.history.take(sources)
         draws = job.coordinates.to_model(history, walkers.form)
-        walkers = walk.walkers._replace(cloud=history.take(np.s_[:, -1]))
+        walkers = walk.walkers._replace(cloud=history.last())
         tuned, cost = retune(job, walkers, draws, history)
 
         correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
