@@ -3,7 +3,7 @@
 # For one mode's walkers and polish together. It is about what NUTS spends on a
 # hierarchical model, so precision is not worth more.
 MODE = 280_000
-# The walkers leave enough for the polish's usual steps.
+# The rest is the polish's, even if the walkers go on for a verdict.
 WALKERS = MODE * 7 // 8
 # For a dense whitening, on which the polish of many correlated parameters depends.
 DENSE_WHITENING = 100_000

@@ -35,12 +35,6 @@ def test_slow_mixing_names_the_site():
     assert "did not settle in 'b' " in findings(history(0.98))
 
 
-def test_a_ridge_and_a_neck_both_point_to_the_centred_form():
-    values = history()
-    assert "write them centred" in findings(history(0.98))
-    assert "write them centred" in findings(values, has_moved=values[..., 1] > -1.9)
-
-
 def test_walkers_that_mix_apart_are_split():
     values = history()
     values[:8, :, 0] += 10

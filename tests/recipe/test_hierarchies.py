@@ -111,14 +111,17 @@ def test_known_answers(name, float64):
         assert_moments(draws(idata, site), mean, sd, 0.15)
 
 
-def test_a_funnel_in_a_plain_log_density_is_opened():
+@pytest.mark.parametrize(
+    "mean, text", [(0, "standardised given"), (1, "shifted and scaled along")]
+)
+def test_a_funnel_in_a_plain_log_density_is_opened(mean, text):
     def funnel(p):
         spread = jnp.exp(p["v"] / 2)
-        return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], 1, spread).sum()
+        return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], mean, spread).sum()
 
     idata = sample_logdensity(0, funnel, {"v": 0.0, "x": np.zeros(9)})
     assert_moments(draws(idata, "v"), 0, 3)
-    assert idata.posterior.attrs["reparameterized"] == "x: standardised given v"
+    assert idata.posterior.attrs["reparameterized"] == f"x: {text} v"
 
 
 def test_a_poor_map_is_given_up(monkeypatch):

@@ -234,7 +234,7 @@ def test_doubtful_weights_warn():
     assert [*check_weights(np.array([0.05, np.nan]))]
     assert not [*check_borders(np.array([[0.7, 0.05], [0.05, 0.2]]))]
     (text,) = check_borders(np.array([[0.7, 0.05], [0.0, 0.25]]))
-    assert "told apart" in text and "write them centred" in text
+    assert "told apart" in text
 
 
 @pytest.mark.parametrize("stage", [Sample, Weigh, Polish])

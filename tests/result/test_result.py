@@ -67,7 +67,9 @@ def test_attributes_and_trace(idata):
     assert attrs["verdict"] == "ok"
     assert idata.trace.force_norm.shape == (4, attrs["num_steps"])
     assert attrs["num_steps"] < attrs["sequential_gradient_evaluations"] <= 2000
-    assert attrs["gradient_evaluations"] == idata.trace.gradient_evaluations.max()
+    # A last cloud whose gradients were extrapolated is evaluated after its step.
+    later = attrs["gradient_evaluations"] - int(idata.trace.gradient_evaluations.max())
+    assert later in (0, idata.sample_stats.lp.size)
     assert list(idata.paths.iteration) == list(range(0, attrs["num_steps"] + 1, 4))
 
 

@@ -11,6 +11,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.search.exploration import EXPLORATION
+from blackjax_asvgd._recipe.search.structure import PoorMapError
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._recipe.walkers.visit import (
     RunawayError,
@@ -36,7 +37,11 @@ class EachMode(Stage[Survey]):
         )
         if (visit := survey.under_way()) is not None:
             return self._walk(rng, run, survey, visit)
-        if (step := self._find.advance(rng, run, survey)) is None:
+        try:
+            step = self._find.advance(rng, run, survey)
+        except PoorMapError as error:
+            return error.restarted(run)
+        if step is None:
             return self.finish(run, survey)
         survey, cost = step
         return self.go_on(run.charge(*cost), survey)

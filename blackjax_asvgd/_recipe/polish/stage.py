@@ -23,6 +23,9 @@ _TOUCHING = 1e-3  # the share of a mode that lies in other territories
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
 # stop helping once the residual is this share of that.
 _SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
+# Of the draws' log densities, in sds of those. Small moves that change them by more
+# have left a ridge, which no mean or sd need show.
+_MAX_CHANGE = 0.5
 _FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
 
 
@@ -62,13 +65,16 @@ class Polish(Stage[None]):
             return run
         density, cost = prepared
         gaps = reference.gaps(job.features(run.draws_in(number)))
-        budget = budgets.MODE - mode.cost.gradients - cost.gradients
+        levels = density.known.logdensity
+        most = _MAX_CHANGE * levels.std()
+        spent = min(mode.cost.gradients + cost.gradients, budgets.WALKERS)
+        budget = budgets.MODE - spent
         run, candidates = self._descend(run.charge(*cost), number, density, budget)
         for num_steps, white, _ in candidates:
-            draws = density.to_draws(density.made_true(white))
-            run = run.charge(*density.take_cost())
-            is_finite = np.isfinite(draws.logdensity).all()
-            if is_finite and reference.harm(gaps, job.features(draws)) < 1:
+            white = density.made_true(white)
+            run, draws = run.charge(*density.take_cost()), density.to_draws(white)
+            change = np.sqrt(np.mean((white.logdensity - levels) ** 2))
+            if change < most and reference.harm(gaps, job.features(draws)) < 1:
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run

@@ -15,6 +15,7 @@ from blackjax_asvgd._recipe.search.guesses import guess_seeds
 from blackjax_asvgd._recipe.search.hills import (
     HILL,
     Hill,
+    is_distorted,
     new_hills,
     with_summits,
     without_ripples,
@@ -28,6 +29,7 @@ from blackjax_asvgd._recipe.search.paths import (
     scoring_noise,
     stops,
 )
+from blackjax_asvgd._recipe.search.structure import PoorMapError
 from blackjax_asvgd._recipe.search.tempering import temper
 from blackjax_asvgd._run import Layout, ListLayout
 
@@ -152,6 +154,8 @@ def explore(
             found, _ = _after_climbing(rng, evaluate, found, starts)
         found = found._replace(has_tempered=True)
     if conditional := job.coordinates.conditional:
+        if is_distorted(evaluate, found.hills, conditional.effects):
+            raise PoorMapError(evaluate.cost)
         hills = without_ripples(evaluate, found.hills, conditional.effects)
         found = found._replace(hills=hills)
 

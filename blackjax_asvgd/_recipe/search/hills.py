@@ -24,6 +24,7 @@ _NEAR_THE_CENTRE, _JITTER, _SAME_SUMMIT = 3.0, 0.3, 0.1
 _TRIALS, _MAX_STEPS = 5, 30
 # A fit whose log volume grew by this much more than its ELBO has spread over others.
 _BLUR = 0.5
+_DISTORTED = 4.0  # a factor
 FAINT = 0.001  # a hill's guessed share of the mass
 
 
@@ -111,12 +112,43 @@ def without_ripples(
     """
     checked, floor = [hills[0]], max(hill.elbo for hill in hills) + np.log(FAINT)
     for hill in hills[1:]:
-        others = np.tile(hill.summit, (len(checked), 1))
-        others[:, effects] = [other.summit[effects] for other in checked]
-        if not (hill.is_part or has_valley(evaluate, hill.summit, others).all()):
+        if not (hill.is_part or _is_parted(evaluate, hill, checked, effects)):
             hill = hill._replace(is_peak=False, is_part=bool(hill.elbo < floor))
         checked.append(hill)
     return checked
+
+
+def is_distorted(
+    evaluate: Evaluate, hills: Sequence[Hill], effects: np.ndarray
+) -> bool:
+    """Whether conditional coordinates, made for the first hill, bend another mode.
+
+    There the best effects then move with the scales, so a change of those alone costs
+    far more than on the first hill.
+    """
+    first, *others = hills
+    step = first.gaussian.scale.copy()
+    step[effects] = 0
+
+    def loss(hill: Hill) -> float:
+        return np.ptp(evaluate(hill.summit + np.outer([-1, 0, 1], step))[0])
+
+    floor = max(hill.elbo for hill in hills) + np.log(FAINT)
+    return any(
+        not loss(hill) < _DISTORTED * (1 + loss(first))
+        for hill in others
+        if hill.elbo > floor
+        and not hill.is_part
+        and _is_parted(evaluate, hill, [first], effects)
+    )
+
+
+def _is_parted(
+    evaluate: Evaluate, hill: Hill, others: Sequence[Hill], effects: np.ndarray
+) -> bool:
+    points = np.tile(hill.summit, (len(others), 1))
+    points[:, effects] = [other.summit[effects] for other in others]
+    return bool(has_valley(evaluate, hill.summit, points).all())
 
 
 def _is_summit_of(hill: Hill, point: np.ndarray) -> bool:

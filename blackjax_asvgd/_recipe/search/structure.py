@@ -1,5 +1,6 @@
 """The first stage: the model's scales, and coordinates that follow them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,15 @@ _CONDITIONAL = Layout(
 class Found(NamedTuple):
     conditional: Conditional
     mode: np.ndarray  # in its coordinates
+
+
+class PoorMapError(Exception):
+    """The coordinates do not suit all the modes. It holds the cost of seeing that."""
+
+    def restarted(self, run: Run) -> Run:
+        """As if no structure had been found."""
+        run, states = run.charge(*self.args[0]), {FindStructure.name: None}
+        return replace(run, draws=None, paths=(), stage=1, round=0, states=states)
 
 
 class FindStructure(Stage[Found | None]):

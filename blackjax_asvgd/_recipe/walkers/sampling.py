@@ -163,7 +163,7 @@ def _looked_over(
     state = state._replace(moves_wanted=moves_wanted)
     # A longer history shows the tails, and so gives a better tuning.
     if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
-        return _retuned(rng, job, state, diagnostics)
+        return _retuned(rng, job, goals, state, diagnostics)
     return state, Cost()
 
 
@@ -173,7 +173,11 @@ def _ended(job: Job, state: Sampled) -> Sampled:
 
 
 def _retuned(
-    rng: np.random.Generator, job: Job, state: Sampled, diagnostics: Diagnostics
+    rng: np.random.Generator,
+    job: Job,
+    goals: _Goals,
+    state: Sampled,
+    diagnostics: Diagnostics,
 ) -> tuple[Sampled, Cost]:
     walkers, cost = retune(job, state.walkers, state.history)
     old, new = (w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers))
@@ -183,9 +187,13 @@ def _retuned(
     )
     cost = cost.plus(of_the_trial)
     is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
+    # The plan was for so many gradients, and longer moves also get further.
+    share = min(state.walkers.steps_per_move() / walkers.steps_per_move(), 1)
     if is_cold or new > _STILL_SPREADING * old:
-        return _afresh(walkers, state.moves_wanted), cost
-    return state._replace(walkers=walkers), cost
+        moves = max(int(share * state.moves_wanted), goals.min_moves)
+        return _afresh(walkers, moves), cost
+    moves = state.num_moves + math.ceil(share * (state.moves_wanted - state.num_moves))
+    return state._replace(walkers=walkers, moves_wanted=moves), cost
 
 
 def _is_out_of_reach(job: Job, growth: float, state: Sampled, spent: Cost) -> bool:
