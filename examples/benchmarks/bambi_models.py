@@ -26,11 +26,12 @@ def ours(seed, model):
     from blackjax_asvgd import sample
 
     began = time.perf_counter()
-    attrs = sample(seed, model, progress_bar=False).posterior.attrs
+    draws = sample(seed, model, progress_bar=False).posterior
+    attrs, num_draws = draws.attrs, draws.sizes["chain"] * draws.sizes["draw"]
     return {
         "seconds": time.perf_counter() - began,
         "gradients": attrs["gradient_evaluations"],
-        "ess": attrs["ess_bulk"],
+        "ess": min(attrs["ess_bulk"], num_draws),
         "modes": attrs.get("num_modes", 1),
         "warned or diverged": attrs["verdict"] != "ok",
     }

@@ -30,8 +30,8 @@ def ours(seed, model, data, _):
     options = {"progress_bar": False, "log_likelihood": False}
     draws = sample(seed, model, (data,), **options).posterior
     attrs = draws.attrs
-    # That of the walkers, which is all that the polish sets out from.
-    ess = attrs["ess_bulk"]
+    # That of the walkers, but no more than the draws that the polish sets out from.
+    ess = min(attrs["ess_bulk"], draws.sizes["chain"] * draws.sizes["draw"])
     note = attrs["verdict"] + ", modes" * ("num_modes" in attrs)
     return draws, attrs["gradient_evaluations"], lambda: ess, note
 

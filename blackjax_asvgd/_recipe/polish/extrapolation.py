@@ -17,7 +17,7 @@ from blackjax_asvgd._recipe.polish.refitting import misfit
 from blackjax_asvgd._run import Cloud, Cost, Draws
 
 # Below each of these in the largest misfit, one more call in a row is extrapolated.
-_NEARLY_LINEAR = np.array([0.01, 0.25])
+_NEARLY_LINEAR = np.array([0.01, 0.1])
 _NUMBERS_AT_ONCE = 2**19
 
 
