@@ -107,6 +107,7 @@ def gather_parts(
         roots, labels = np.unique(
             scaling.roots[number][is_effect[support]], axis=0, return_inverse=True
         )
+        labels = labels.ravel()  # NumPy 2.0.0 makes them a column
         pairs = labels[entries.row] * len(roots) + labels[entries.col]
         for pair in np.union1d(pairs, np.arange(len(roots)) * (len(roots) + 1)):
             first, second = divmod(pair, len(roots))
