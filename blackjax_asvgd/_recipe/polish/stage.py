@@ -23,9 +23,7 @@ _TOUCHING = 1e-3  # the share of a mode that lies in other territories
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
 # stop helping once the residual is this share of that.
 _SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
-# Of the draws' log densities, in sds of those. Small moves that change them by more
-# have left a ridge, which no mean or sd need show.
-_MAX_CHANGE = 0.5
+_MAX_CHANGE = 0.5  # of the draws' log densities, in sds of those
 _FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
 
 
@@ -66,15 +64,14 @@ class Polish(Stage[None]):
         density, cost = prepared
         gaps = reference.gaps(job.features(run.draws_in(number)))
         levels = density.known.logdensity
-        most = _MAX_CHANGE * levels.std()
         spent = min(mode.cost.gradients + cost.gradients, budgets.WALKERS)
         budget = budgets.MODE - spent
         run, candidates = self._descend(run.charge(*cost), number, density, budget)
         for num_steps, white, _ in candidates:
             white = density.made_true(white)
             run, draws = run.charge(*density.take_cost()), density.to_draws(white)
-            change = np.sqrt(np.mean((white.logdensity - levels) ** 2))
-            if change < most and reference.harm(gaps, job.features(draws)) < 1:
+            is_near = _stays_on_ridges(levels, white.logdensity)
+            if is_near and reference.harm(gaps, job.features(draws)) < 1:
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run
@@ -144,6 +141,15 @@ def _prepared(
     cloud = job.local_density(z, form)
     whitening, cost = refit_whitening(job, rng, sampled.walkers, sampled.history, cloud)
     return ExtrapolatedDensity(job, form, whitening, cloud), cost.plus(Cost(count, 1))
+
+
+def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:
+    """Leaving a thin ridge scatters the log densities, though no mean or sd shows it.
+
+    In many dimensions a sound polish also changes them much, but evens them out.
+    """
+    change = np.sqrt(np.mean((after - before) ** 2))
+    return bool(change < _MAX_CHANGE * before.std() or after.std() <= before.std())
 
 
 def _has_stalled(records: list[float], memory: float) -> bool:
