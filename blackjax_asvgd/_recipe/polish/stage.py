@@ -23,7 +23,7 @@ _TOUCHING = 1e-3  # the share of a mode that lies in other territories
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
 # stop helping once the residual is this share of that.
 _SHARE_OF_THE_FLOOR, _MIN_FLOOR = 0.2, 0.2
-_MAX_CHANGE = 0.5  # of the draws' log densities, in sds of those
+_MAX_CHANGE, _MAX_FALL = 0.5, 0.15  # of the draws' log densities, in sds of those
 _FALLBACK_STEP = 3  # whose cloud is kept, in case the later steps do harm
 
 
@@ -144,12 +144,12 @@ def _prepared(
 
 
 def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:
-    """Leaving a thin ridge scatters the log densities, though no mean or sd shows it.
+    """Leaving a thin ridge lowers the log densities, though no mean or sd shows it.
 
-    In many dimensions a sound polish also changes them much, but evens them out.
+    In many dimensions a sound polish may change each of them, or their mean, as much.
     """
-    change = np.sqrt(np.mean((after - before) ** 2))
-    return bool(change < _MAX_CHANGE * before.std() or after.std() <= before.std())
+    changes = (after - before) / (before.std() + 1e-300)
+    return bool(np.mean(changes**2) < _MAX_CHANGE**2 or changes.mean() > -_MAX_FALL)
 
 
 def _has_stalled(records: list[float], memory: float) -> bool:
