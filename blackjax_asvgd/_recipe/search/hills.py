@@ -131,7 +131,7 @@ def is_distorted(
     step[effects] = 0
 
     def loss(hill: Hill) -> float:
-        return np.ptp(evaluate(hill.summit + np.outer([-1, 0, 1], step))[0])
+        return float(np.ptp(evaluate(hill.summit + np.outer([-1, 0, 1], step))[0]))
 
     floor = max(hill.elbo for hill in hills) + np.log(FAINT)
     return any(
