@@ -37,14 +37,18 @@ def map_in_threads(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 
 
 def map_rows(
-    fn: Callable[[np.ndarray], Sequence[np.ndarray]],
-    rows: np.ndarray,
+    fn: Callable[..., Sequence[np.ndarray]],
+    arrays: Sequence[np.ndarray],
     batch_size: int,
     in_threads: bool,
 ) -> tuple[np.ndarray, ...]:
-    """``fn(rows)``, for so many rows at a time."""
-    if len(rows) <= batch_size:
-        return tuple(fn(rows))
-    batches = [rows[n : n + batch_size] for n in range(0, len(rows), batch_size)]
-    parts = map_in_threads(fn, batches) if in_threads else map(fn, batches)
+    """``fn(*arrays)``, for so many of their rows at a time."""
+    starts = range(0, len(arrays[0]), batch_size)
+    if len(starts) <= 1:
+        return tuple(fn(*arrays))
+
+    def of_a_batch(start: int) -> Sequence[np.ndarray]:
+        return fn(*(array[start : start + batch_size] for array in arrays))
+
+    parts = (map_in_threads if in_threads else map)(of_a_batch, starts)
     return tuple(map(np.concatenate, zip(*parts, strict=True)))

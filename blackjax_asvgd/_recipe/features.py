@@ -37,7 +37,7 @@ class Features:
         parts = [*draws]
         if self._watched:
             rows = draws.position.reshape(math.prod(shape), -1)
-            parts += map_rows(self._watch, rows, self._batch_size, in_threads=False)
+            parts += map_rows(self._watch, [rows], self._batch_size, in_threads=True)
         return [part.reshape(*shape, part.size // math.prod(shape)) for part in parts]
 
     def _watch(self, rows: np.ndarray) -> list[np.ndarray]:

@@ -17,13 +17,12 @@ from blackjax_asvgd._run import Settings
 # In numbers that one gradient makes on the way. Up to the second, the time of a call is
 # mostly overhead. Beyond it the model is *hot*, and faster code repays its compiling.
 _CHEAP_FOOTPRINT, _HOT_FOOTPRINT = 3000, 50_000
-_HOT_BLOCK = 16  # rows at once
 _WALKERS, _WIDE_WALKERS, _ACCELERATOR_WALKERS = 32, 64, 256
 _SEARCH_PATHS, _WIDE_SEARCH_PATHS = 16, 32
 _ON_BIG_DATA = 8  # paths and walkers, where minibatches say that all the data is dear
 _MAX_DRAWS_PER_WALKER = 128
 _MIN_LANE = 8  # walkers in one compiled call
-_LANE_NUMBERS = 2**20  # that such a call must make, to be worth a thread
+_LANE_NUMBERS = 2**21  # that such a call must make, to be worth a thread
 _MIN_WALKERS_PER_CHAIN = 2  # so that a stuck one can be replaced
 
 
@@ -63,9 +62,9 @@ def choose_widths(
     most = min(usable_cores(), walkers * density.footprint // _LANE_NUMBERS)
     choices = range(1, most + 1) if is_on_the_host else []
     lanes = max((n for n in choices if walkers // _MIN_LANE % n == 0), default=1)
-    block = density.block_size(at_least=_HOT_BLOCK)
-    if is_hot:
-        block = 1 if density.is_faster_one_by_one else min(block, _HOT_BLOCK)
+    block = density.block_size(mesh, at_least=_WALKERS)
+    if is_hot and is_on_the_host and density.is_faster_one_by_one:
+        block = 1
     return Widths(paths, walkers, lanes, block, is_on_the_host, is_hot)
 
 

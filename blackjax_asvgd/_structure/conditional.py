@@ -110,5 +110,5 @@ class Conditional(NamedTuple):
         batch = _BATCH * max(
             _MAX_NUMBERS // len(self.effects) ** (1 + bool(self.dense)) // _BATCH, 1
         )
-        joined = map_rows(fn, rows, batch, in_threads)
+        joined = map_rows(fn, [rows], batch, in_threads)
         return tuple(a.reshape(array.shape[:-1] + a.shape[1:]) for a in joined)

@@ -18,7 +18,8 @@ from blackjax_asvgd._recipe.widths import Widths
 class Gradients:
     """Of ``program(first, z)``, where ``first`` is the same for all rows.
 
-    A hot model gets a second program, which leaves the value out.
+    A hot model gets a second program, which leaves the value out and is worth a longer
+    wait to compile.
     """
 
     def __init__(
@@ -29,20 +30,33 @@ class Gradients:
         widths: Widths,
         mesh: Mesh | None,
     ) -> None:
-        def evaluate(wants_value: bool, data: Any, first: Any, lane: Any) -> Any:
+        lane = widths.walkers // widths.lanes
+        is_one_by_one = widths.is_on_the_host and widths.block == 1
+
+        def evaluate(wants_value: bool, data: Any, first: Any, batch: Any) -> Any:
             def at(z: jax.Array) -> Any:
                 value, gradient = program.call(data, first, z)
                 return value if wants_value else z[0], gradient
 
-            if widths.is_on_the_host:
-                return _of_the_first_rows(at, widths.block, *lane)
-            return map_blocks(jax.vmap(at), program.block_size(mesh), lane[0])
+            if is_one_by_one:
+                return _one_by_one(at, *batch)
+            return map_blocks(jax.vmap(at), widths.block, batch[0])
 
-        self._lane = np.tile(point, (widths.walkers // widths.lanes, 1))
-        example = program.data, first, (self._lane, np.int32(0)), mesh
+        def batch_of(count: int) -> np.ndarray:
+            # On a CPU, a block takes twice as long in a compiled loop as on its own.
+            is_split = widths.is_on_the_host and not is_one_by_one
+            return np.tile(point, (min(count, widths.block) if is_split else count, 1))
+
+        # The search takes few rows at a time, and padding costs as much as they do.
+        counts = [min(lane, widths.search_paths), lane] if widths.is_hot else [lane]
+        self._batches = [batch_of(n if widths.is_on_the_host else lane) for n in counts]
         self.compiled = [
-            Compiled(partial(evaluate, wants_value), *example, is_hot=widths.is_hot)
-            for wants_value in (True, False)[: 1 + widths.is_hot]
+            Compiled(
+                partial(evaluate, not is_second),
+                *(program.data, first, (batch, np.int32(0)), mesh),
+                is_hot=bool(is_second),
+            )
+            for is_second, batch in enumerate(self._batches)
         ]
         self.is_concurrent = self.compiled[0].is_concurrent
         self._in_threads = self.is_concurrent and widths.lanes > 1
@@ -50,33 +64,28 @@ class Gradients:
     def given(self, first: Any) -> Differentiate:
         calls = [compiled.given(first) for compiled in self.compiled]
 
-        def of_a_lane(call: Callable[[Any], Any], rows: np.ndarray) -> list[np.ndarray]:
-            count = len(rows)
-            lane = (
-                rows if count == len(self._lane) else np.resize(rows, self._lane.shape)
-            )
-            return [array[:count] for array in call((lane, count))]
-
         def differentiate(rows: np.ndarray, wants_values: bool) -> Any:
-            each = partial(of_a_lane, calls[0 if wants_values else -1])
-            return map_rows(each, rows, len(self._lane), self._in_threads)
+            number = 0 if wants_values else -1
+            call, shape = calls[number], self._batches[number].shape
+
+            def of_a_batch(rows: np.ndarray) -> list[np.ndarray]:
+                batch = rows if rows.shape == shape else np.resize(rows, shape)
+                return [array[: len(rows)] for array in call((batch, len(rows)))]
+
+            return map_rows(of_a_batch, [rows], shape[0], self._in_threads)
 
         return differentiate
 
 
-def _of_the_first_rows(
-    at: Callable[[jax.Array], Any], block: int, rows: jax.Array, count: jax.Array
+def _one_by_one(
+    at: Callable[[jax.Array], Any], rows: jax.Array, count: jax.Array
 ) -> Any:
-    """Block by block, and only as far as ``count``, so that padding takes no time."""
-    if len(rows) <= block:
-        return jax.vmap(at)(rows)
+    """Only as far as ``count``, so that padding takes no time."""
 
     def fill(number: jax.Array, outputs: Any) -> Any:
-        start = number * block  # a last block that is short overlaps the one before
-        some = jax.lax.dynamic_slice_in_dim(rows, start, block)
-        found = jax.vmap(at)(some) if block > 1 else [x[None] for x in at(some[0])]
-        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return tuple(map(put, outputs, found))
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        row = jax.lax.dynamic_index_in_dim(rows, number, keepdims=False)
+        return tuple(map(put, outputs, at(row)))
 
     blank = jnp.zeros_like(rows[:, 0]), jnp.zeros_like(rows)
-    return jax.lax.fori_loop(0, -(-count // block), fill, blank)
+    return jax.lax.fori_loop(0, count, fill, blank)

@@ -80,14 +80,9 @@ class ExtrapolatedDensity:
     def _by_rows(
         self, fn: Callable[..., Sequence[np.ndarray]], arrays: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, ...]:
-        (count, dimension), unit = arrays[0].shape, self._job.widths.walkers
+        dimension, unit = arrays[0].shape[1], self._job.widths.walkers
         size = unit * max(_NUMBERS_AT_ONCE // (unit * dimension), 2)
-        return map_rows(
-            lambda n: fn(*(a[n[0] : n[-1] + 1] for a in arrays)),
-            np.arange(count),
-            size,
-            in_threads=self._job.widths.lanes > 1,
-        )
+        return map_rows(fn, arrays, size, in_threads=self._job.widths.lanes > 1)
 
 
 def _single(cloud: Cloud) -> Cloud:
