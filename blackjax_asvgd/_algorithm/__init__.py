@@ -3,7 +3,6 @@
 from blackjax_asvgd._algorithm.damping import Damping, check_damping, constant, restart
 from blackjax_asvgd._algorithm.interface import asvgd, with_gradient
 from blackjax_asvgd._algorithm.kernels import (
-    ImplicitBilinear,
     Kernel,
     bilinear,
     coordinatewise,
@@ -11,7 +10,7 @@ from blackjax_asvgd._algorithm.kernels import (
     inverse_multiquadric,
     weighted_sum,
 )
-from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions
+from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions, Features, Line, feature_weights
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
 from blackjax_asvgd._algorithm.step import move, step
 
@@ -21,7 +20,9 @@ __all__ = [
     "Coordinatewise",
     "Damping",
     "Directions",
-    "ImplicitBilinear",
+    "Features",
+    "Line",
+    "feature_weights",
     "Kernel",
     "asvgd",
     "at_rest",

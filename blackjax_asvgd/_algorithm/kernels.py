@@ -209,7 +209,7 @@ class _Bilinear:
         def times_matrix(x: Array) -> Array:
             return x if self.matrix is None else x @ jnp.asarray(self.matrix, x.dtype)
 
-        return ImplicitBilinear(times_matrix).bind(cloud, unravel)
+        return lambda rows: BilinearGram(rows, cloud, times_matrix)
 
     def rank(self, dimension: int) -> float:
         if self.matrix is not None and np.shape(self.matrix) != (dimension, dimension):
@@ -218,20 +218,6 @@ class _Bilinear:
                 f"but a particle has {dimension} numbers. Pass a {dimension} x "
                 f"{dimension} matrix, or None for the identity."
             )
-        return dimension + 1
-
-
-@dataclass(frozen=True, eq=False)
-class ImplicitBilinear:
-    """For a positive semi-definite matrix that is too large to write down."""
-
-    times_matrix: Callable[[Array], Array]
-    is_scalar = True
-
-    def bind(self, cloud: Array, unravel: _Unravel) -> _GramOfRows:
-        return lambda rows: BilinearGram(rows, cloud, self.times_matrix)
-
-    def rank(self, dimension: int) -> float:
         return dimension + 1
 
 

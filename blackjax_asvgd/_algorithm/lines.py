@@ -73,6 +73,7 @@ class Features:
     """The constant, the line and the bumps at some points, in NumPy or in JAX.
 
     Only the bumps are stored. Their slopes are (centre - u) / width^2 times themselves.
+    The points are a vector, or lines x 1 x points.
     """
 
     COUNT = 2 + len(_CENTRES)
@@ -80,8 +81,10 @@ class Features:
     def __init__(self, points: Any, scale: Any = 1) -> None:
         self._u, self._scale = points / scale, scale
         self._centres = _CENTRES.astype(points.dtype)
-        gaps = (self._centres[:, None] - self._u) / _WIDTH
-        self._bumps = namespace(points).exp(-(gaps**2) / 2)
+        exponents = self._centres[:, None] - self._u
+        exponents *= exponents
+        exponents *= -0.5 / _WIDTH**2
+        self._bumps = namespace(points).exp(exponents)
 
     def curve(self, coefficients: Any) -> Any:
         """The features' sum at each point. A matrix gives a curve for each row."""
@@ -94,14 +97,20 @@ class Features:
         bent = heights * self._centres @ bumps - self._u * (heights @ bumps)
         return (coefficients[..., 1:2] + bent / _WIDTH**2) / self._scale
 
-    def totals(self, weights: Array) -> Array:
+    def totals(self, weights: Any) -> Any:
         """Each feature's weighted sum over the points."""
-        return jnp.hstack([weights.sum(), self._u @ weights, self._bumps @ weights])
+        parts = [_total(weights), _total(self._u * weights), weights @ self._bumps.mT]
+        return namespace(weights).concat(parts, axis=-1)
 
-    def slope_totals(self, weights: Array) -> Array:
-        bumps = self._bumps
-        bent = self._centres * (bumps @ weights) - bumps @ (self._u * weights)
-        return jnp.hstack([0, weights.sum(), bent / _WIDTH**2]) / self._scale
+    def slope_totals(self, weights: Any) -> Any:
+        bumps, total = self._bumps.mT, _total(weights)
+        bent = self._centres * (weights @ bumps) - self._u * weights @ bumps
+        parts = [0 * total, total, bent / _WIDTH**2]
+        return namespace(weights).concat(parts, axis=-1) / self._scale
+
+
+def _total(values: Any) -> Any:
+    return values.sum(axis=-1, keepdims=True)
 
 
 @functools.cache
@@ -121,31 +130,28 @@ def feature_weights() -> np.ndarray:
     return weights
 
 
-class _Line:
-    """The sums of a Gram in one dimension, on vectors, through the features."""
+class Line:
+    """The sums of a Gram in one dimension, through the features."""
 
-    def __init__(self, rows: Features, cloud: Features, dtype: Any) -> None:
-        self._rows, self._cloud = rows, cloud
-        # By rows, since JAX keeps a constant of over 1 KiB out of the compiled code,
-        # which then cannot be used again.
-        self._weights = jnp.stack([*feature_weights().astype(dtype)])
+    def __init__(self, rows: Features, cloud: Features, weights: Any) -> None:
+        self._rows, self._cloud, self._weights = rows, cloud, weights
 
-    def apply(self, values: Array) -> Array:
-        return self._rows.curve(self._weights @ self._cloud.totals(values))
+    def apply(self, values: Any) -> Any:
+        return self._rows.curve(self._cloud.totals(values) @ self._weights)
 
-    def stein(self, gradients: Array) -> Array:
-        repulsion = self._cloud.slope_totals(jnp.ones_like(gradients))
+    def stein(self, gradients: Any) -> Any:
+        repulsion = self._cloud.slope_totals(namespace(gradients).ones_like(gradients))
         totals = self._cloud.totals(gradients) + repulsion
-        return self._rows.curve(self._weights @ totals)
+        return self._rows.curve(totals @ self._weights)
 
-    def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
+    def rate(self, row_velocities: Any, velocities: Any, values: Any) -> Any:
         return self.pull(row_velocities, values) + self.push(velocities, values)
 
-    def pull(self, left: Array, right: Array) -> Array:
-        return left * self._rows.slope(self._weights @ self._cloud.totals(right))
+    def pull(self, left: Any, right: Any) -> Any:
+        return left * self._rows.slope(self._cloud.totals(right) @ self._weights)
 
-    def push(self, left: Array, right: Array) -> Array:
-        return self._rows.curve(self._weights @ self._cloud.slope_totals(left * right))
+    def push(self, left: Any, right: Any) -> Any:
+        return self._rows.curve(self._cloud.slope_totals(left * right) @ self._weights)
 
 
 class _CoordinatewiseGram:
@@ -153,19 +159,19 @@ class _CoordinatewiseGram:
         self._rows, self._cloud, self._directions = rows, cloud, directions
 
     def apply(self, values: Array) -> Array:
-        return values.sum(axis=0) + self._over_lines(_Line.apply, values)
+        return values.sum(axis=0) + self._over_lines(Line.apply, values)
 
     def stein(self, gradients: Array) -> Array:
-        return gradients.sum(axis=0) + self._over_lines(_Line.stein, gradients)
+        return gradients.sum(axis=0) + self._over_lines(Line.stein, gradients)
 
     def rate(self, row_velocities: Array, velocities: Array, values: Array) -> Array:
-        return self._over_lines(_Line.rate, row_velocities, velocities, values)
+        return self._over_lines(Line.rate, row_velocities, velocities, values)
 
     def pull(self, left: Array, right: Array) -> Array:
-        return self._over_lines(_Line.pull, left, right)
+        return self._over_lines(Line.pull, left, right)
 
     def push(self, left: Array, right: Array) -> Array:
-        return self._over_lines(_Line.push, left, right)
+        return self._over_lines(Line.push, left, right)
 
     def _over_lines(self, method: Callable[..., Array], *arrays: Array) -> Array:
         """One direction at a time, so that its features stay in the cache."""
@@ -173,12 +179,15 @@ class _CoordinatewiseGram:
         columns = [project(array).T for array in (self._rows, self._cloud, *arrays)]
         is_whole = self._rows is self._cloud
         ones = jnp.ones_like(columns[0][:, 0])
+        # By rows, since JAX keeps a constant of over 1 KiB out of the compiled code,
+        # which then cannot be used again.
+        matrix = jnp.stack([*feature_weights().astype(ones.dtype)])
 
         def along(line: tuple[Array, ...]) -> Array:
             scale, rows, cloud, *vectors = line
             at_cloud = Features(cloud, scale)
             at_rows = at_cloud if is_whole else Features(rows, scale)
-            return method(_Line(at_rows, at_cloud, cloud.dtype), *vectors)
+            return method(Line(at_rows, at_cloud, matrix), *vectors)
 
         sums = jax.lax.map(along, (ones * jnp.asarray(scales, ones.dtype), *columns))
         _, lift = jax.vjp(project, self._rows)

@@ -28,12 +28,8 @@ def step(
     regularization: ArrayLike,
     damping: Damping,
     convection: Convection,
-    needs_dual: bool = True,
 ) -> tuple[ASVGDState, ASVGDInfo]:
-    """The five steps. X and Y are positions and momenta, K the kernel matrix.
-
-    V enters only Q and the gradient restart. Without them, its solve can be spared.
-    """
+    """The five steps. X and Y are positions and momenta, K the kernel matrix."""
     dtype, unravel = state.speeds.dtype, unraveller(state.particles)
     h, eps = jnp.sqrt(jnp.asarray(step_size, dtype)), jnp.asarray(regularization, dtype)
 
@@ -43,9 +39,7 @@ def step(
     forces = Forces(kernel, moved.cloud, unravel)
 
     # 2. V = N (K + N eps I)^-1 Y
-    dual = state.dual_momenta
-    if needs_dual:
-        dual = forces.solve(moved.momenta, eps, _unit_dual(state))
+    dual = forces.solve(moved.momenta, eps, _unit_dual(state))
 
     # 3. SVGD's direction phi, and the convection Q.
     if convection:

@@ -19,6 +19,13 @@ def rounded(whitening: Whitening, dtype: Any) -> Whitening:
     return Whitening(*(array.astype(dtype).astype(float) for array in whitening))
 
 
+def pruned(whitening: Whitening, factor: float) -> Whitening:
+    """Without the axes whose stretch is within this factor of 1, either way."""
+    is_kept = np.abs(np.log(whitening.stretch)) > np.log(factor)
+    basis, stretch = whitening.basis[:, is_kept], whitening.stretch[is_kept]
+    return whitening._replace(basis=basis, stretch=stretch)
+
+
 def whiten(cloud: Cloud, whitening: Whitening) -> Cloud:
     return Cloud(
         whitening.to_white(cloud.position),

@@ -10,7 +10,6 @@ from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
-from blackjax_asvgd._recipe.polish.steps import PolishSteps
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.search.structure import FindStructure
 from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_DRAWS, Sample
@@ -22,7 +21,7 @@ REVISION = 3
 _Stages = list[Stage[Any]]
 
 
-def default_stages(job: Job, steps: PolishSteps, run: Run) -> _Stages:
+def default_stages(job: Job, run: Run) -> _Stages:
     """HMC walkers find the posterior, and ASVGD polishes their draws."""
     structure = FindStructure(job)
     job = structure.job(run)
@@ -34,7 +33,7 @@ def default_stages(job: Job, steps: PolishSteps, run: Run) -> _Stages:
         Sample(ESS_FOR_DRAWS, supplies_draws=True),
     )
     weigh = Weigh(job, each_mode)
-    polish = Polish(job, weigh, steps)
+    polish = Polish(job, weigh)
     judge = Judge(job, each_mode, weigh)
     return [structure, start, each_mode, weigh, polish, judge]
 

@@ -19,7 +19,6 @@ from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
-from blackjax_asvgd._recipe.polish.steps import PolishSteps
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_A_CHECK, ESS_FOR_A_REVIEW
 from blackjax_asvgd._recipe.widths import choose_widths
@@ -60,12 +59,11 @@ class Recipe:
         # With minibatches, gradients on all the data are dear.
         ess = 0 if uses_minibatches else ESS_FOR_A_REVIEW
         review = partial(methods.review_stages, job, ess)
-        mover: PolishSteps | Mover[Any] | None = None
+        mover: Mover[Any] | None = None
         if settings.method == EXTERNAL:
             stages = review
         elif is_default:
-            mover = PolishSteps(settings.num_draws, len(target.centre))
-            stages = partial(methods.default_stages, job, mover)
+            stages = partial(methods.default_stages, job)
         elif uses_minibatches:
             mover = MinibatchFlow(target, settings, mesh, meter, self.density)
             stages = partial(methods.lone_stages, job, mover, 0)

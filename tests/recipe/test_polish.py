@@ -8,6 +8,7 @@ from helpers import assert_moments, draws, sample_logdensity, with_warning
 from precision import independent_errors
 from scipy import stats
 
+from blackjax_asvgd import kernels
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.polish.kernel import PolishKernel
 from blackjax_asvgd._run import Cloud
@@ -78,13 +79,23 @@ def test_it_does_not_push_the_draws_through_a_wall():
     assert_moments(draws(idata, "x"), stats.halfnorm.mean(), stats.halfnorm.std())
 
 
-def test_the_directions_are_unit_vectors_that_share_their_weight():
+@pytest.mark.parametrize("stretch", [[], [5, 0.3]])
+@pytest.mark.parametrize("count", [40, 60], ids=["wide axes", "dense"])
+def test_its_force_is_that_of_the_public_kernels(float64, stretch, count):
     rng = np.random.default_rng(0)
-    basis = np.linalg.qr(rng.normal(size=(6, 2)))[0]
-    whitening = Whitening(np.ones(6), rng.random(6), basis, np.array([5, 0.3]))
-    z = rng.normal(size=(20, 6))
-    kernel = PolishKernel.suiting(Cloud(z, z[:, 0], -z), whitening)
-    directions = kernel.project(np.eye(6)).T
-    cosines = directions @ directions.T
-    np.testing.assert_allclose(np.diag(cosines), 1)
-    np.testing.assert_allclose(1 / kernel.weights, np.sum(cosines**2, axis=1))
+    basis = np.linalg.qr(rng.normal(size=(6, 2)))[0][:, : len(stretch)]
+    whitening = Whitening(np.ones(6), rng.random(6), basis, np.array(stretch))
+    z = rng.uniform(-1, 1, (count, 6))  # so narrow that no line needs a wider scale
+    white = Cloud(z, z[:, 0], -z - 0.1 * z**3)
+    kernel = PolishKernel(white, whitening)
+    assert kernel.is_dense == (count == 60)
+
+    own = (whitening.to_position(np.eye(6)) - whitening.shift).T
+    wide, tiny = basis[:, :1], 1e-13 * np.eye(6)
+    parts = [
+        kernels.coordinatewise(np.vstack([own, np.eye(6)])),
+        kernels.bilinear(np.eye(6) if kernel.is_dense else wide @ wide.T + tiny),
+    ]
+    gram = kernels.weighted_sum(parts, [1, 0.5]).bind(z, None)(z)
+    expected = gram.stein(white.gradient) / count
+    np.testing.assert_allclose(kernel.force(white), expected, atol=1e-10)

@@ -45,10 +45,12 @@ class ExtrapolatedDensity:
         rise = np.einsum("nd,nd->n", shift, known.gradient - shift / 2)
         return Cloud(white, known.logdensity + rise, known.gradient - shift)
 
-    def made_true(self, white: Draws) -> Draws:
+    def made_true(self, white: Draws) -> Draws | None:
+        """With its true log densities, unless it has met a wall."""
         if self._every == 1 or white.position is self.known.position:
             return white
-        return Draws.of(self._evaluate(white.position))
+        cloud = self._evaluate(white.position)
+        return Draws.of(cloud) if cloud.is_bounded() else None
 
     def take_cost(self) -> Cost:
         """Of the true gradients since this was last asked."""

@@ -3,21 +3,18 @@
 It runs along the walkers' coordinates, whose marginals people read, and along the white
 ones, without which it would bend the joint distribution to suit them. A bilinear part
 fits the correlations: all of them, or those with the widest axes, or none.
+
+It is summed in NumPy, since so few steps would not repay compiling.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._algorithm import (
-    Coordinatewise,
-    Directions,
-    ImplicitBilinear,
-    Kernel,
-    weighted_sum,
-)
-from blackjax_asvgd._fitting import Whitening, along_both, overlaps_of, unit_axes
+from blackjax_asvgd._algorithm import Features, Line, feature_weights
+from blackjax_asvgd._basics import map_rows
+from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 from blackjax_asvgd._recipe.polish.refitting import has_few_particles, misfit
 from blackjax_asvgd._run import Cloud
 
@@ -27,54 +24,79 @@ _BILINEAR_WEIGHT = 0.5  # at which a normal's covariance has a stiffness of 1
 _MAX_BILINEAR_BIAS = 0.25
 _FUNNEL_MISFIT = 1.0  # of one coordinate; beyond it, the bilinear part is too stiff
 _WIDE_STRETCH, _MAX_WIDE_AXES = 2.0, 32
+_POINTS_AT_ONCE = 2**14  # so that their features stay in the cache
 
 
-class PolishKernel(NamedTuple):
-    """It is data, so that it can be compiled before it is known."""
+class _Lines(NamedTuple):
+    """d directions. The arrays have a row for each."""
 
-    axes: Whitening  # takes white rows to the walkers' coordinates, with sds of 1
-    weights: Any  # (2 d,)
-    scales: Any  # (2 d,)
-    is_dense: Any  # 1 if the bilinear part has all axes, or else 0
-    axis_weights: Any  # (rank,): of the whitening's axes in the bilinear part, if not
+    axes: Whitening  # takes white rows to their places along those
+    weights: np.ndarray
+    scales: np.ndarray
 
-    @classmethod
-    def example(cls, dimension: int, rank: int) -> "PolishKernel":
-        basis = np.zeros((dimension, rank), np.float32)
-        row, number = np.zeros(dimension, np.float32), np.float32(0)
-        axes, both = Whitening(number, row, basis, basis[0]), np.tile(row, 2)
-        return cls(axes, both, both, number, basis[0])
+    def stein(self, white: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        matrix = feature_weights().astype(white.dtype)
 
-    @classmethod
-    def suiting(cls, white: Cloud, whitening: Whitening) -> "PolishKernel":
+        def along(*arrays: np.ndarray) -> list[np.ndarray]:
+            points, slopes, weights, scales = (a[:, None].copy() for a in arrays)
+            features = Features(points, scales)
+            return [(weights * Line(features, features, matrix).stein(slopes))[:, 0]]
+
+        columns = [self.axes.to_position(array).T for array in (white, gradient)]
+        arrays, count = [*columns, self.weights, self.scales], len(white)
+        (sums,) = map_rows(along, arrays, max(_POINTS_AT_ONCE // count, 1), True)
+        return self.axes.gradient_to_white(sums.T)
+
+
+class PolishKernel:
+    """One that suits the cloud."""
+
+    def __init__(self, white: Cloud, whitening: Whitening) -> None:
         (count, dimension), misfits = white.position.shape, misfit(white)
+        axes, dtype = unit_axes(whitening), white.position.dtype
+        weights = np.split(1 / overlaps_of(axes).astype(dtype)[:, None], 2)
+        self._axes = own = Whitening(*(np.asarray(array, dtype) for array in axes))
+        plain = Whitening(0, 1, own.basis[:, :0], own.stretch[:0])
+        # Overlapping directions share a weight, which slows what each has alone.
+        self.condition_number = float(np.mean(1 / weights[0])) / 2
+        sets = [(own, weights[0]), (plain, weights[1])]
+        if len(own.stretch) == 0:  # they are the same
+            sets = [(plain, sum(weights))]
+        self.lines = [
+            _Lines(each, weight, _scales(each.to_position(white.position))[:, None])
+            for each, weight in sets
+        ]
+
         most_axes = _MAX_BILINEAR_BIAS * math.sqrt(count) / (misfits.mean() + 1e-12)
         if not misfits.max() < _FUNNEL_MISFIT:
             most_axes = 0
-        is_dense = dimension <= most_axes and not has_few_particles(count, dimension)
+        self.is_dense = dimension <= most_axes and not has_few_particles(count, dimension)
         places = np.argsort(np.argsort(-whitening.stretch))
-        is_wide = (whitening.stretch > _WIDE_STRETCH) & (not is_dense)
-        is_wide &= places + 1 <= min(most_axes, _MAX_WIDE_AXES)
-        axes = unit_axes(whitening)
-        single = Whitening(*(np.asarray(array, white.position.dtype) for array in axes))
-        scales = np.maximum(along_both(single, white.position).std(axis=0), 1)
-        variances = np.maximum(np.var(white.position @ axes.basis, axis=0), 1)
-        return cls(axes, 1 / overlaps_of(axes), scales, is_dense, is_wide / variances)
+        is_wide = (whitening.stretch > _WIDE_STRETCH) & (not self.is_dense)
+        wide = own.basis[:, is_wide & (places + 1 <= min(most_axes, _MAX_WIDE_AXES))]
+        self.wide_axes = wide / _scales(white.position @ wide)
 
-    def condition_number(self) -> float:
-        """Overlapping directions share a weight, which slows what each has alone."""
-        overlaps = 1 / self.weights[: len(self.axes.scale)]
-        return float(overlaps.mean()) / 2  # since each has a white twin
+    def force(self, white: Cloud) -> np.ndarray:
+        """SVGD's direction, phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
+        z, _, gradient = white
+        total = (1 + _BILINEAR_WEIGHT) * gradient.sum(axis=0)  # of each part's constant
+        for lines in self.lines:
+            total = total + lines.stein(z, gradient)
+        if self.is_dense:
+            total += _BILINEAR_WEIGHT * (z @ (z.T @ gradient) + len(z) * z)
+        elif self.wide_axes.size:
+            along = z @ self.wide_axes
+            violations = along.T @ gradient + len(z) * self.wide_axes.T
+            total += along @ (_BILINEAR_WEIGHT * violations)
+        total /= len(z)
+        return total
 
-    def project(self, white: Any) -> Any:
-        return along_both(self.axes, white)
+    def residual(self, white: Cloud) -> float:
+        """Of Stein's identities for the coordinates' means and sds: about their errors."""
+        u, slopes = map(self._axes.to_position, (white.position, white.gradient))
+        of_variances = 1 + np.einsum("nd,nd->d", u, slopes) / len(u)
+        return math.sqrt(np.mean(slopes.mean(axis=0) ** 2 + of_variances**2 / 2) / 2)
 
-    def build(self) -> Kernel:
-        def times_matrix(white: Any) -> Any:
-            along = white @ self.axes.basis * self.axis_weights
-            return self.is_dense * white + along @ self.axes.basis.T
 
-        lines = Coordinatewise(Directions(self.project, self.weights, self.scales))
-        return weighted_sum(
-            [lines, ImplicitBilinear(times_matrix)], [1, _BILINEAR_WEIGHT]
-        )
+def _scales(columns: np.ndarray) -> np.ndarray:
+    return np.maximum(columns.std(axis=0), 1)

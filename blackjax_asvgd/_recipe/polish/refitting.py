@@ -7,7 +7,7 @@ import numpy as np
 
 from blackjax_asvgd._fitting import Whitening, damped_whitening, estimate_whitening
 from blackjax_asvgd._recipe import budgets
-from blackjax_asvgd._recipe.clouds import whiten
+from blackjax_asvgd._recipe.clouds import pruned, whiten
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._run import Cloud, Cost, Draws
@@ -66,9 +66,7 @@ def _of_the_main_axes(
     rows = rows[:: max(len(rows) // (_DRAWS_PER_DIMENSION * rows.shape[1]), 1)]
     z = job.coordinates.from_model(rows, walkers.form)
     whitening = estimate_whitening(z, job.local_density(z, walkers.form).gradient)
-    is_clear = np.abs(np.log(whitening.stretch)) > np.log(_CLEAR_STRETCH)
-    basis, stretch = whitening.basis[:, is_clear], whitening.stretch[is_clear]
-    return whitening._replace(basis=basis, stretch=stretch), Cost(len(z), 1)
+    return pruned(whitening, _CLEAR_STRETCH), Cost(len(z), 1)
 
 
 def _of_new_draws(

@@ -12,7 +12,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._recipe.polish.refitting import refit_whitening
-from blackjax_asvgd._recipe.polish.steps import PolishSteps
+from blackjax_asvgd._recipe.polish.steps import polish_steps
 from blackjax_asvgd._run import Cost, Draws, Run, Stage
 
 _MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
@@ -41,8 +41,8 @@ class Polish(Stage[None]):
 
     name = "polish"
 
-    def __init__(self, job: Job, weigh: Weigh, steps: PolishSteps) -> None:
-        self._job, self._weigh, self._steps = job, weigh, steps
+    def __init__(self, job: Job, weigh: Weigh) -> None:
+        self._job, self._weigh = job, weigh
 
     def expected_gradients(self, run: Run) -> int:
         settings = self._job.settings
@@ -68,10 +68,11 @@ class Polish(Stage[None]):
         budget = budgets.MODE - spent
         run, candidates = self._descend(run.charge(*cost), number, density, budget)
         for num_steps, white, _ in candidates:
-            white = density.made_true(white)
-            run, draws = run.charge(*density.take_cost()), density.to_draws(white)
-            is_near = _stays_on_ridges(levels, white.logdensity)
-            if is_near and reference.harm(gaps, job.features(draws)) < 1:
+            true, run = density.made_true(white), run.charge(*density.take_cost())
+            if true is None or not _stays_on_ridges(levels, true.logdensity):
+                continue
+            draws = density.to_draws(true)
+            if reference.harm(gaps, job.features(draws)) < 1:
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run
@@ -91,7 +92,7 @@ class Polish(Stage[None]):
         best, fallbacks = _Candidate(0, start, math.inf), []
         records: list[float] = []
         last_residual = math.inf
-        steps = self._steps.take(density, settings.step_size)
+        steps = polish_steps(density, settings.step_size)
         for number, step in enumerate(islice(steps, count), 1):
             run = run.charge(*density.take_cost())
             if not step.white.is_bounded():

@@ -15,7 +15,6 @@ from blackjax_asvgd._recipe.search.guesses import guess_seeds
 from blackjax_asvgd._recipe.search.hills import (
     HILL,
     Hill,
-    is_distorted,
     new_hills,
     with_summits,
     without_ripples,
@@ -154,9 +153,9 @@ def explore(
             found, _ = _after_climbing(rng, evaluate, found, starts)
         found = found._replace(has_tempered=True)
     if conditional := job.coordinates.conditional:
-        if is_distorted(evaluate, found.hills, conditional.effects):
-            raise PoorMapError(evaluate.cost)
         hills = without_ripples(evaluate, found.hills, conditional.effects)
+        if hills is None:
+            raise PoorMapError(evaluate.cost)
         found = found._replace(hills=hills)
 
     return found._replace(

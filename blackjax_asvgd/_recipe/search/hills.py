@@ -104,43 +104,35 @@ def with_summits(
 
 def without_ripples(
     evaluate: Evaluate, hills: Sequence[Hill], effects: np.ndarray
-) -> list[Hill]:
+) -> list[Hill] | None:
     """For conditional coordinates, whose errors make ripples along the scales.
 
     A hill stays a peak only if the effects alone part it from those before it. If they
     do not, and it is faint, it is a scale's tail, and needs no walkers to tell.
+    None if the coordinates, which were made for the first hill, distort another mode.
     """
     checked, floor = [hills[0]], max(hill.elbo for hill in hills) + np.log(FAINT)
     for hill in hills[1:]:
+        is_faint = bool(hill.elbo < floor)
         if not (hill.is_part or _is_parted(evaluate, hill, checked, effects)):
-            hill = hill._replace(is_peak=False, is_part=bool(hill.elbo < floor))
+            hill = hill._replace(is_peak=False, is_part=is_faint)
+        elif not (hill.is_part or is_faint) and _is_distorted(evaluate, hill, hills[0], effects):
+            return None
         checked.append(hill)
     return checked
 
 
-def is_distorted(
-    evaluate: Evaluate, hills: Sequence[Hill], effects: np.ndarray
+def _is_distorted(
+    evaluate: Evaluate, hill: Hill, first: Hill, effects: np.ndarray
 ) -> bool:
-    """Whether conditional coordinates, made for the first hill, bend another mode.
-
-    There the best effects then move with the scales, so a change of those alone costs
-    far more than on the first hill.
-    """
-    first, *others = hills
+    """There the best effects move with the scales, so a step of those costs far more."""
     step = first.gaussian.scale.copy()
     step[effects] = 0
-
-    def loss(hill: Hill) -> float:
-        return float(np.ptp(evaluate(hill.summit + np.outer([-1, 0, 1], step))[0]))
-
-    floor = max(hill.elbo for hill in hills) + np.log(FAINT)
-    return any(
-        not loss(hill) < _DISTORTED * (1 + loss(first))
-        for hill in others
-        if hill.elbo > floor
-        and not hill.is_part
-        and _is_parted(evaluate, hill, [first], effects)
+    here, there = (
+        np.ptp(evaluate(each.summit + np.outer([-1, 0, 1], step))[0])
+        for each in (first, hill)
     )
+    return not there < _DISTORTED * (1 + here)
 
 
 def _is_parted(

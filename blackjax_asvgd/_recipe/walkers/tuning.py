@@ -8,7 +8,7 @@ import numpy as np
 from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
-from blackjax_asvgd._recipe.clouds import rounded, whiten
+from blackjax_asvgd._recipe.clouds import pruned, rounded, whiten
 from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
@@ -113,10 +113,9 @@ def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:
         for array in (scaled.position, scaled.gradient)
     )
     stretch = np.clip((x / g) ** 0.25, 1 / _MAX_STRETCH, _MAX_STRETCH)
-    is_kept = np.abs(np.log(stretch)) > np.log(_MIN_STRETCH)
-    whitening = whitening._replace(
-        basis=whitening.basis[:, is_kept], stretch=stretch[is_kept]
-    )
+    whitening = pruned(whitening._replace(stretch=stretch), _MIN_STRETCH)
+    if last is not None and len(last.stretch) < len(last.scale):
+        last = pruned(last, _MIN_STRETCH)  # since each axis costs time in every step
     if last is not None and _fisher_divergence(last, held_out) < _fisher_divergence(
         whitening, held_out
     ):
