@@ -10,7 +10,13 @@ from blackjax_asvgd._algorithm.kernels import (
     inverse_multiquadric,
     weighted_sum,
 )
-from blackjax_asvgd._algorithm.lines import Coordinatewise, Directions, Features, Line, feature_weights
+from blackjax_asvgd._algorithm.lines import (
+    Coordinatewise,
+    Directions,
+    Features,
+    Line,
+    feature_weights,
+)
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
 from blackjax_asvgd._algorithm.step import move, step
 
@@ -21,15 +27,15 @@ __all__ = [
     "Damping",
     "Directions",
     "Features",
-    "Line",
-    "feature_weights",
     "Kernel",
+    "Line",
     "asvgd",
     "at_rest",
     "bilinear",
     "check_damping",
     "constant",
     "coordinatewise",
+    "feature_weights",
     "gaussian",
     "inverse_multiquadric",
     "move",

@@ -72,8 +72,8 @@ class Recipe:
             stages = partial(methods.lone_stages, job, mover, ESS_FOR_A_CHECK)
         self.method = Method(stages, methods.REVISION, meter)
         self.review = Method(review, methods.REVISION, meter)
-        parts = filter(None, (features, mover))
-        self._compiled = [*moves.compiled, *(part.compiled for part in parts)]
+        self._compiled = [*moves.compiled, features.compiled]
+        self._compiled += [mover.compiled] if mover else []
 
     def has_walkers_of(self, run: Run) -> bool:
         """Whether it has as many as the run, which may be from other devices."""

@@ -77,14 +77,15 @@ def radon_all(data):
     sample("log_radon", dist.Normal(mean, sigma), obs=data["log_radon"])
 
 
-def uk_drivers(data):
+def uk_drivers(data, is_bounded=True):
     y, count = data["y"], data["n"]
     sigma = sample(
         "sigma", dist.ImproperUniform(constraints.positive_ordered_vector, (), (3,))
     )
     factor("sigma_prior", dist.StudentT(4).log_prob(sigma))
     reach = 3 * y.std(ddof=1)
-    mu = flat("mu", constraints.interval(y.mean() - reach, y.mean() + reach), (count,))
+    within = constraints.interval(y.mean() - reach, y.mean() + reach)
+    mu = flat("mu", within if is_bounded else constraints.real, (count,))
     factor("walk", dist.Normal(0, sigma[1]).log_prob(jnp.diff(mu)))
     seasonal = flat("seasonal", shape=(count,))
     years = jnp.convolve(seasonal, np.ones(12), "valid")
@@ -193,4 +194,8 @@ LARGE = {
     "bym2": (bym2, lambda db: from_posteriordb(db, "traffic_accident_nyc")),
     "accel_gp": (accel_gp, lambda db: from_posteriordb(db, "mcycle_gp")),
     "insteval": (insteval, lambda _: from_r("lme4", "InstEval")),
+    "uk_drivers_unbounded": (
+        lambda data: uk_drivers(data, is_bounded=False),
+        lambda db: from_posteriordb(db, "uk_drivers"),
+    ),
 }

@@ -70,7 +70,9 @@ class PolishKernel:
         most_axes = _MAX_BILINEAR_BIAS * math.sqrt(count) / (misfits.mean() + 1e-12)
         if not misfits.max() < _FUNNEL_MISFIT:
             most_axes = 0
-        self.is_dense = dimension <= most_axes and not has_few_particles(count, dimension)
+        self.is_dense = dimension <= most_axes and not has_few_particles(
+            count, dimension
+        )
         places = np.argsort(np.argsort(-whitening.stretch))
         is_wide = (whitening.stretch > _WIDE_STRETCH) & (not self.is_dense)
         wide = own.basis[:, is_wide & (places + 1 <= min(most_axes, _MAX_WIDE_AXES))]
@@ -92,7 +94,7 @@ class PolishKernel:
         return total
 
     def residual(self, white: Cloud) -> float:
-        """Of Stein's identities for the coordinates' means and sds: about their errors."""
+        """Of Stein's identities for the means and sds: about their errors."""
         u, slopes = map(self._axes.to_position, (white.position, white.gradient))
         of_variances = 1 + np.einsum("nd,nd->d", u, slopes) / len(u)
         return math.sqrt(np.mean(slopes.mean(axis=0) ** 2 + of_variances**2 / 2) / 2)

@@ -116,7 +116,9 @@ def without_ripples(
         is_faint = bool(hill.elbo < floor)
         if not (hill.is_part or _is_parted(evaluate, hill, checked, effects)):
             hill = hill._replace(is_peak=False, is_part=is_faint)
-        elif not (hill.is_part or is_faint) and _is_distorted(evaluate, hill, hills[0], effects):
+        elif not (hill.is_part or is_faint) and _is_distorted(
+            evaluate, hill, hills[0], effects
+        ):
             return None
         checked.append(hill)
     return checked
@@ -125,7 +127,7 @@ def without_ripples(
 def _is_distorted(
     evaluate: Evaluate, hill: Hill, first: Hill, effects: np.ndarray
 ) -> bool:
-    """There the best effects move with the scales, so a step of those costs far more."""
+    """There the best effects move with the scales, so a step of those costs more."""
     step = first.gaussian.scale.copy()
     step[effects] = 0
     here, there = (
