@@ -25,7 +25,7 @@ LAYERS = [
 RECIPE = [
     *("budgets", "widths", "clouds", "features", "territories", "coordinates", "hmc"),
     *("job", "search", "walkers", "modes", "polish", "alone", "judge", "parts"),
-    *("methods", "recipe"),
+    *("going_on", "warm_start", "methods", "recipe"),
 ]
 OWNERS = {
     "numpyro": ("_frontends",),

@@ -95,7 +95,8 @@ def compare(
     step_sizes
         A step size for any of the methods, in place of the tuned one.
     **options
-        For every method, as for :func:`sample`, but not ``method`` or ``checkpoint``.
+        For every method, as for :func:`sample`, but not ``method``, ``checkpoint`` or
+        ``warm_start``.
 
     Examples
     --------
@@ -110,16 +111,20 @@ def compare(
     for chosen in per_method.values():
         read_settings(rng_key, chosen)
     tabulate = partial(_tabulate, rng_key, per_method, reference)
+    var_names = options.get("var_names")
     if initial_position is not None:
         return tabulate(
             from_logdensity(
                 lambda x: model(x, *model_args, **(model_kwargs or {})),
                 initial_position,
+                var_names=var_names,
             )
         )
     with open_model(model, model_args, model_kwargs) as reader:
         sizes = read_settings(rng_key, options, reader.density)
-        return tabulate(reader.problem(sizes.num_draws, None, sizes.reparameterize))
+        return tabulate(
+            reader.problem(sizes.num_draws, None, sizes.reparameterize, var_names)
+        )
 
 
 def _tabulate(
@@ -174,7 +179,7 @@ def _options_by_method(
     methods: Sequence[str], step_sizes: Mapping[str, float], options: Options
 ) -> dict[str, Options]:
     methods = [methods] if isinstance(methods, str) else list(methods)
-    for name in options.keys() & {"method", "checkpoint"}:
+    for name in options.keys() & {"method", "checkpoint", "warm_start"}:
         raise TypeError(
             f"`compare` runs several `methods`, so it has no `{name}`. Use `sample`."
         )
@@ -236,7 +241,11 @@ def _read_reference(reference: Any, problem: Problem) -> dict[str, np.ndarray]:
         reference = pooled_draws(reference)
     elif not isinstance(reference, Mapping):
         reference = {"x": reference}
-    shapes = {name: leaf.shape for name, leaf in problem.target.outputs.shapes.items()}
+    shapes = {
+        name: leaf.shape
+        for name, leaf in problem.target.outputs.shapes.items()
+        if problem.stored is None or name in problem.stored
+    }
     draws = {find_name(name, shapes): reference[name] for name in reference}
     draws = {n: np.asarray(draws[n], float) for n in shapes if n in draws}
     if not draws or any(

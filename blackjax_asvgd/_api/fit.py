@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from blackjax_asvgd._checks import UNCHECKED, interrupted
 from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._recipe import Recipe
 from blackjax_asvgd._result import Groups, Result, assemble, checked_labels
-from blackjax_asvgd._run import Checkpoint, Draws, Method, Run, Settings, run_to_end
+from blackjax_asvgd._run import (
+    Checkpoint,
+    Contents,
+    Draws,
+    Method,
+    Run,
+    Settings,
+    read_warm_start,
+    run_to_end,
+)
 
 
 class Fit:
@@ -29,11 +39,19 @@ class Fit:
                 "with `az.loo`."
             )
         labels = checked_labels(problem, options.get("dims"), options.get("coords"))
-        self._checkpoint = self._saved = None
+        self._checkpoint = None
         if (path := options.get("checkpoint")) is not None:
             defaults = [] if options.get("num_particles") else ["num_particles"]
             self._checkpoint = Checkpoint(path, target, settings, defaults, mesh)
-            self._saved, settings = self._checkpoint.saved, self._checkpoint.settings
+            settings = self._checkpoint.settings
+        self._earlier = None
+        if (path := options.get("warm_start")) is not None:
+            if target.given_points is not None:
+                raise ValueError(
+                    "`warm_start` and start values both say where to begin. Pass only "
+                    "one of them."
+                )
+            self._earlier = read_warm_start(path, target, settings)
         check_fits(problem, settings)
         self._settings, self._progress_bar = settings, options.get("progress_bar", True)
         self._recipe = Recipe(target, settings, mesh)
@@ -49,24 +67,33 @@ class Fit:
 
     def run(self) -> Run:
         """A new run, or the saved one from where it stopped."""
-        recipe, checkpoint, saved = self._recipe, self._checkpoint, self._saved
+        recipe, checkpoint = self._recipe, self._checkpoint
         if checkpoint is not None:
             checkpoint.attach(self.density)
-        if checkpoint is None or saved is None:
-            return self._to_end(recipe.method, Run(), checkpoint)
-        is_vouched_for, verdict = checkpoint.is_vouched_for(), saved.run.verdict
-        if verdict is not None and (is_vouched_for or not verdict.has_posterior):
-            return saved.run
-        if saved.is_finished:  # but with no verdict that can be trusted
-            reviewed = self._to_end(
-                recipe.review, replace(saved.run, verdict=None), None
-            )
-            return replace(saved.run, verdict=reviewed.verdict)
-        # The states of another recipe or mesh are of no use, but their particles are.
-        run = checkpoint.resume(recipe.method) if is_vouched_for else None
-        if run is None or not recipe.has_walkers_of(run):
-            run = saved.run
-        return self._to_end(recipe.method, run, checkpoint)
+        if checkpoint is None or checkpoint.saved is None:
+            run = Run() if self._earlier is None else recipe.warmed(self._earlier)
+            self._earlier = None  # it is large
+        else:
+            run = self._from_the_file(checkpoint.saved, checkpoint.is_vouched_for())
+        return run if run.verdict else self._to_end(recipe.method, run, checkpoint)
+
+    def _from_the_file(self, saved: Contents, is_vouched_for: bool) -> Run:
+        """It has a verdict if there is nothing left to do."""
+        run = saved.run
+        if run.verdict is not None and not run.verdict.has_posterior:
+            return run
+        if is_vouched_for and (resumed := self._recipe.resumed(saved)) is not None:
+            return resumed
+        # Its states are of no use, but its particles are.
+        if not saved.is_finished:
+            return run
+        reached: Any = [run.attributes.get(f"ess_{n}", 0) for n in ("bulk", "tail")]
+        if is_vouched_for and self._settings.min_ess > min(reached):
+            return run.unpolished()
+        if is_vouched_for and run.verdict is not None:
+            return run
+        reviewed = self._to_end(self._recipe.review, replace(run, verdict=None), None)
+        return replace(run, verdict=reviewed.verdict or interrupted(run.num_steps))
 
     def adopt(self, position: np.ndarray, check: bool) -> Run:
         """The user's own chain x draw x d draws, as a finished run."""

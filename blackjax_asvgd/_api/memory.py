@@ -10,6 +10,7 @@ from blackjax_asvgd._run import Settings
 
 # Double-precision copies of the cloud that a run holds at its peak.
 _COPIES_OF_THE_CLOUD = 40
+_ROWS_PER_EFFECTIVE_DRAW = 6  # of the walkers' history, while it is being extended
 
 
 def check_fits(problem: Problem, settings: Settings) -> None:
@@ -18,7 +19,8 @@ def check_fits(problem: Problem, settings: Settings) -> None:
     copies = _COPIES_OF_THE_CLOUD
     if settings.record_every and settings.num_steps:
         copies += 3 * settings.num_steps // settings.record_every
-    needed = 8 * copies * num_draws * (dimension + 1)
+    rows = copies * num_draws + _ROWS_PER_EFFECTIVE_DRAW * settings.min_ess
+    needed = 8 * rows * (dimension + 1)
     for program in filter(None, (target.outputs, problem.pointwise, problem.discrete)):
         # Batches are joined by copying.
         row = sum(leaf.size * leaf.dtype.itemsize for leaf in program.shapes.values())
@@ -29,8 +31,9 @@ def check_fits(problem: Problem, settings: Settings) -> None:
         raise ValueError(
             f"{settings.num_chains} chains of {settings.num_particles:,} particles in "
             f"{dimension:,} dimensions need about {needed / 2**30:,.0f} GiB of memory, "
-            f"but this machine has {available / 2**30:,.0f} GiB. Lower `num_particles` "
-            "or `num_chains`, or store less (`log_likelihood`, `record_every`)."
+            f"but this machine has {available / 2**30:,.0f} GiB. Lower "
+            "`num_particles`, `num_chains` or `min_ess`, or store less (`var_names`, "
+            "`log_likelihood`, `record_every`)."
         )
 
 

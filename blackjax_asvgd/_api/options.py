@@ -38,11 +38,14 @@ class Options(TypedDict, total=False):
     reparameterize: bool
     search_effort: float
     log_evidence: bool
+    min_ess: float | None
     friction: float
     mass: float
     record_every: int | None
     mesh: Mesh | None
     checkpoint: str | os.PathLike[str] | None
+    warm_start: str | os.PathLike[str] | None
+    var_names: Sequence[str] | None
     progress_bar: bool
     dims: Mapping[str, Sequence[str]] | None
     coords: Mapping[str, Any] | None
@@ -71,6 +74,8 @@ def read_settings(
     for name in values.keys() & {"step_size", "friction", "mass"}:
         check_positive(name, values[name], "0.1")
         values[name] = float(values[name])
+    if "min_ess" in values:
+        check_positive("min_ess", values["min_ess"], "4000")
     search_effort = values.get("search_effort", 1.0)
     if not (is_real_number(search_effort) and 1 <= search_effort < np.inf):
         raise ValueError(
@@ -93,6 +98,7 @@ def read_settings(
         )
     _check_mesh(options.get("mesh"), num_particles)
     _check_checkpoint(options.get("checkpoint"))
+    _check_warm_start(options.get("warm_start"), options.get("checkpoint"))
     return Settings(
         seed=seed_words(rng_key),
         method=method,
@@ -107,6 +113,7 @@ def read_settings(
         mass=values.get("mass", 1.0),
         search_effort=float(search_effort),
         log_evidence=bool(values.get("log_evidence", False)),
+        min_ess=float(values.get("min_ess", 0)),
     )
 
 
@@ -140,4 +147,19 @@ def _check_checkpoint(path: Any) -> None:
         raise ValueError(
             f"`checkpoint` is {str(path)!r}, where no file can be written. Pass the "
             "path of a file in a folder that exists."
+        )
+
+
+def _check_warm_start(path: Any, checkpoint: Any) -> None:
+    if path is None:
+        return
+    if not (isinstance(path, str | os.PathLike) and Path(path).is_file()):
+        raise ValueError(
+            f"`warm_start` is {str(path)!r}, which is not a file. Pass the path that "
+            "an earlier run of this model had as its `checkpoint`."
+        )
+    if checkpoint and Path(checkpoint).exists() and Path(checkpoint).samefile(path):
+        raise ValueError(
+            "`warm_start` is only read, so it cannot be the `checkpoint` too. Pass "
+            "another `checkpoint` path."
         )

@@ -100,7 +100,14 @@ def add_posterior_predictive(
     simulation = simulate(
         rng, model, model_args, model_kwargs, fitted, shape[0] * shape[1]
     )
-    for note in simulation.notes:
+    left_out = posterior.attrs.get("sites_left_out", "").split(", ")
+    notes = [
+        f"The site {name!r} was left out by `var_names`, so it is drawn from its "
+        "prior. To use its posterior, store it too."
+        for name in left_out
+        if name in simulation.values
+    ]
+    for note in simulation.notes + notes:
         warnings.warn(note, UserWarning, stacklevel=3)
     labels = inherited_labels(
         simulation, groups, dims or {}, coords or {}, has_new_rows=predictions

@@ -72,6 +72,9 @@ def sample(
     log_evidence : bool, default False
         Whether to store the log marginal likelihood and its standard error, as
         ``log_evidence`` and ``log_evidence_se`` in ``posterior.attrs``.
+    min_ess : float, optional
+        The effective sample size that the walkers must reach, in the bulk and the tails
+        of every coordinate. Their budget grows with it.
     friction, mass : float, default 1
         For "uld".
     record_every : int, optional
@@ -79,7 +82,13 @@ def sample(
     mesh : jax.sharding.Mesh, optional
         Devices to shard each cloud over.
     checkpoint : path, optional
-        A file to save to as the run goes, and to go on from if it exists.
+        A file to save to as the run goes, and to go on from if it exists. A finished
+        run goes on too, if it is short of ``min_ess``.
+    warm_start : path, optional
+        The checkpoint of a run of this model on other data, to start from its walkers
+        and their tuning. The file is only read.
+    var_names : list of str, optional
+        The variables to store. Other deterministic sites are not computed.
     progress_bar : bool, default True
         Whether to show one.
     dims, coords : dict, optional
@@ -113,7 +122,10 @@ def sample(
         points, cloud = reader.starts(rng, init_strategy, initial_values)
         settings = read_settings(rng_key, options, reader.density, cloud)
         problem = reader.problem(
-            settings.num_draws, log_likelihood, settings.reparameterize
+            settings.num_draws,
+            log_likelihood,
+            settings.reparameterize,
+            options.get("var_names"),
         )
         target = replace(problem.target, given_points=points, given_cloud=cloud)
         return _fit_and_warn(replace(problem, target=target), settings, options)
@@ -153,7 +165,9 @@ def sample_logdensity(
     >>> round(float(idata.posterior["a"].mean()), 1)
     3.0
     """
-    problem = from_logdensity(logdensity_fn, initial_position, initial_particles)
+    problem = from_logdensity(
+        logdensity_fn, initial_position, initial_particles, options.get("var_names")
+    )
     target = problem.target
     settings = read_settings(rng_key, options, target.density, target.given_cloud)
     return _fit_and_warn(problem, settings, options)

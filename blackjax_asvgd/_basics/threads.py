@@ -23,13 +23,14 @@ def usable_cores() -> int:
     return min(limits)
 
 
-_workers = ThreadPoolExecutor(usable_cores(), "asvgd-run")
+_NUM_WORKERS = usable_cores()
+_workers = ThreadPoolExecutor(_NUM_WORKERS, "asvgd-run")
 _is_shared = contextvars.ContextVar("is_shared", default=False)
 
 
 def map_in_threads(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Work that is already in one of those threads is done in turn."""
-    if len(items) == 1 or _is_shared.get():
+    if min(len(items), _NUM_WORKERS) == 1 or _is_shared.get():
         return [*map(fn, items)]
     context = contextvars.copy_context()  # which holds NumPy's error state
     context.run(_is_shared.set, True)

@@ -6,6 +6,7 @@ from blackjax_asvgd._checks.discrepancy import discrepancy, kernel_stein_discrep
 from blackjax_asvgd._checks.errors import Summary, worst_errors
 from blackjax_asvgd._checks.findings import (
     Tally,
+    check_asked,
     check_drift,
     check_edges,
     check_mixing,
@@ -40,6 +41,7 @@ __all__ = [
     "Reference",
     "Summary",
     "Tally",
+    "check_asked",
     "check_borders",
     "check_drift",
     "check_edges",

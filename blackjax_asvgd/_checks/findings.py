@@ -58,9 +58,13 @@ def _shortfalls(diagnostics: Diagnostics, needed: float) -> np.ndarray:
 
 
 def check_mixing(
-    columns: Columns, diagnostics: Diagnostics, needed: float, num_gradients: int
+    columns: Columns,
+    diagnostics: Diagnostics,
+    needed: float,
+    num_gradients: int,
+    asked: float = 0,
 ) -> Iterator[str]:
-    """``needed`` is the effective sample size to ask for."""
+    """``needed`` is the least effective sample size, and ``asked`` the user's."""
     ratios = _shortfalls(diagnostics, needed)
     if diagnostics.is_split.any():
         sites = columns.name(ratios * diagnostics.is_split)
@@ -79,8 +83,26 @@ def check_mixing(
             f"size is {ess:.0f}, and R-hat {r_hat:.2f}. The "
             "posterior may be improper, heavy-tailed or multimodal, or have a funnel "
             "or a thin curved ridge. Check that the priors are proper, reparameterise, "
-            "or compare with a long run of NUTS."
+            "or compare with a long run of NUTS. " + _to_go_on(max(needed, asked, ess))
         )
+
+
+def check_asked(
+    columns: Columns, diagnostics: Diagnostics, asked: float
+) -> Iterator[str]:
+    if (ess := diagnostics.ess.min()) < asked:
+        yield (
+            f"The effective sample size of {columns.name(asked / diagnostics.ess)} is "
+            f"only {ess:.0f}, and `min_ess={asked:.0f}` was beyond the budget. That is "
+            "enough for the other checks. " + _to_go_on(asked)
+        )
+
+
+def _to_go_on(ess: float) -> str:
+    return (
+        f"To let `sample` run longer, pass `min_ess={round(2 * ess, -2):.0f}`. With "
+        "the same `checkpoint`, it goes on from this run."
+    )
 
 
 def check_drift(columns: Columns, drift: np.ndarray, is_exact: bool) -> Iterator[str]:

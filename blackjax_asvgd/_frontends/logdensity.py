@@ -12,11 +12,15 @@ from jax import Array
 from blackjax_asvgd._basics import as_cloud, float64_hint
 from blackjax_asvgd._devices import Program, differentiate
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
+from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._run import Target
 
 
 def from_logdensity(
-    logdensity_fn: Callable[[Any], Array], position: Any, particles: Any = None
+    logdensity_fn: Callable[[Any], Array],
+    position: Any,
+    particles: Any = None,
+    var_names: Any = None,
 ) -> Problem:
     if not callable(logdensity_fn):
         raise TypeError(
@@ -58,7 +62,7 @@ def from_logdensity(
         rows = _given_rows(particles, structure, leaves)
         target = replace(target, given_points=rows, given_cloud=rows)
     axes: AxisNames = {n: [None] * x.ndim for n, x in zip(names, leaves, strict=True)}
-    return Problem(target, axes)
+    return Problem(target, axes, stored=stored_names(var_names, names))
 
 
 def _given_rows(particles: Any, structure: Any, leaves: list[np.ndarray]) -> np.ndarray:

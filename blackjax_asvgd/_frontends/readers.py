@@ -32,7 +32,11 @@ class Reader(Protocol):
         """``Target.given_points`` and ``Target.given_cloud``."""
 
     def problem(
-        self, num_draws: int, log_likelihood: bool | None, reparameterize: bool
+        self,
+        num_draws: int,
+        log_likelihood: bool | None,
+        reparameterize: bool,
+        var_names: Any = None,
     ) -> Problem: ...
 
 

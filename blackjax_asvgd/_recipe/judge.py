@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from blackjax_asvgd._checks import (
+    check_asked,
     check_borders,
     check_drift,
     check_edges,
@@ -106,8 +107,9 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     assert diagnostics and reference
 
     needed = min_ess(job.widths.walkers, mode.weight)
-    unsettled = [*check_mixing(columns, diagnostics, needed, mode.cost.sequential)]
-    yield from unsettled
+    spent, asked = mode.cost.sequential, job.settings.min_ess
+    unsettled = [*check_mixing(columns, diagnostics, needed, spent, asked)]
+    yield from unsettled or check_asked(columns, diagnostics, asked)
     draws = run.draws_in(number)
     if not unsettled and draws.logdensity.size:  # or else there is nothing to compare
         # A light mode has few draws, which are noisier and matter less.

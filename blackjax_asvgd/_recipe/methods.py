@@ -33,7 +33,7 @@ def default_stages(job: Job, run: Run) -> _Stages:
         Sample(ESS_FOR_DRAWS, supplies_draws=True),
     )
     weigh = Weigh(job, each_mode)
-    polish = Polish(job, weigh)
+    polish = Polish(job, each_mode, weigh)
     judge = Judge(job, each_mode, weigh)
     return [structure, start, each_mode, weigh, polish, judge]
 

@@ -3,8 +3,10 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax.sharding import Mesh
 
+from blackjax_asvgd._devices import single_threaded_blas
 from blackjax_asvgd._recipe import methods
 from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.alone.flow import Flow
@@ -16,16 +18,27 @@ from blackjax_asvgd._recipe.coordinates.chained import chain
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
+from blackjax_asvgd._recipe.going_on import taken_up
 from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_A_CHECK, ESS_FOR_A_REVIEW
+from blackjax_asvgd._recipe.warm_start import warm_run
 from blackjax_asvgd._recipe.widths import choose_widths
-from blackjax_asvgd._run import Meter, Method, Run, Settings, Target
+from blackjax_asvgd._run import (
+    Contents,
+    Meter,
+    Method,
+    Run,
+    Settings,
+    Target,
+    with_states,
+)
 
 METHODS = ("asvgd", *BASELINES)
 EXTERNAL = "external"  # the method of draws that the user made
+_WARM_STREAM = 2**31 + 1
 
 
 class Recipe:
@@ -75,15 +88,26 @@ class Recipe:
         self._compiled = [*moves.compiled, features.compiled]
         self._compiled += [mover.compiled] if mover else []
 
-    def has_walkers_of(self, run: Run) -> bool:
-        """Whether it has as many as the run, which may be from other devices."""
+    def resumed(self, saved: Contents) -> Run | None:
+        """The saved run with its states, unless another recipe or mesh made them."""
+        run = with_states(saved, self.method)
+        if run is None or not self._has_walkers_of(run):
+            return None
+        return taken_up(self._job, self.method, run)
+
+    def warmed(self, saved: Contents) -> Run:
+        """A new run that begins where that one has ended."""
+        rng = np.random.default_rng([*self._job.settings.seed, _WARM_STREAM])
+        with np.errstate(all="ignore"), single_threaded_blas():
+            return warm_run(rng, self._job, self.method, saved)
+
+    def _has_walkers_of(self, run: Run) -> bool:
         job, clouds = self._job, []
         if job.is_exact and Start.name in run.states:
             clouds.append(run.states[Start.name].cloud)
-        if EachMode.name in run.states:
-            clouds += [
-                visit.walkers.cloud for visit in run.states[EachMode.name].visits
-            ]
+        if survey := run.states.get(EachMode.name):
+            visits = filter(None, [*survey.visits, survey.inherited])
+            clouds += [visit.walkers.cloud for visit in visits]
         return all(cloud.logdensity.size == job.widths.walkers for cloud in clouds)
 
     def wait_for_compiler(self) -> None:

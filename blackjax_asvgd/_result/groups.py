@@ -69,7 +69,13 @@ class Groups:
         return _apply(self._discrete, (position, draw_keys(rng, *position.shape[:2])))
 
     def posterior(self, sites: dict[str, np.ndarray]) -> xr.Dataset:
-        return self._labels.dataset(self._blanked(sites))
+        # If no variable that was asked for could be made, the draws are not lost.
+        wanted = self._wanted(sites) or sites
+        data = self._labels.dataset(self._blanked(wanted))
+        latent = dict.fromkeys(self._problem.target.sites)
+        if left_out := [n for n in latent if n in sites and n not in wanted]:
+            data.attrs["sites_left_out"] = ", ".join(left_out)
+        return data
 
     def unconstrained(self, position: np.ndarray) -> xr.Dataset:
         """A stand-in for the posterior that runs none of the model's code."""
@@ -109,7 +115,11 @@ class Groups:
         latent = {
             name: paths[name] for name in self._problem.target.sites if name in paths
         }
-        return labels.dataset(latent, ("chain", "iteration", "draw"))
+        return labels.dataset(self._wanted(latent), ("chain", "iteration", "draw"))
+
+    def _wanted(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        stored = self._problem.stored
+        return {n: v for n, v in values.items() if stored is None or n in stored}
 
     def _blanked(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return values | {

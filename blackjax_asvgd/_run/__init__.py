@@ -1,10 +1,12 @@
 """The run loop, its state and its checkpoints. It knows no stage or method by name."""
 
 from blackjax_asvgd._run.checkpoint import Checkpoint
+from blackjax_asvgd._run.formats import Contents
 from blackjax_asvgd._run.hierarchy import Hierarchy, Placed, uncentre
 from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout, MatrixLayout
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
+from blackjax_asvgd._run.reading import read_warm_start, with_states
 from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method, Stage
 from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
@@ -14,6 +16,7 @@ __all__ = [
     "CLOUD",
     "Checkpoint",
     "Cloud",
+    "Contents",
     "Cost",
     "Draws",
     "Hierarchy",
@@ -29,6 +32,8 @@ __all__ = [
     "Stage",
     "Target",
     "Verdict",
+    "read_warm_start",
     "run_to_end",
     "uncentre",
+    "with_states",
 ]

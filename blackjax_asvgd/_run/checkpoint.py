@@ -1,7 +1,6 @@
 """Saving a run as it goes, and taking it up again."""
 
 import contextlib
-import json
 import os
 import time
 import warnings
@@ -15,14 +14,8 @@ from jax.sharding import Mesh
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._devices import leads, wait_for_processes
-from blackjax_asvgd._run.formats import (
-    READERS,
-    Contents,
-    Origin,
-    identity_of,
-    with_directions,
-    write,
-)
+from blackjax_asvgd._run.formats import Origin, identity_of, write
+from blackjax_asvgd._run.reading import UnreadableError, read_file, signature
 from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method
 from blackjax_asvgd._run.state import Cloud, Run
@@ -51,7 +44,10 @@ class Checkpoint:
         self._has_warned = False
         self._is_writer = leads(mesh)
         wait_for_processes(mesh)  # since the writer may still be ending its last run
-        self.saved = self._read() if self._path.exists() else None
+        try:
+            self.saved = read_file(self._path, target) if self._path.exists() else None
+        except UnreadableError as error:
+            raise self._refusal(str(error)) from error
         self.settings = settings
         if self.saved is not None:
             # A default that has changed since must not lock the user out.
@@ -65,20 +61,6 @@ class Checkpoint:
         self._evaluate = evaluate
         if self.saved is not None:
             self._check_model(self.saved.origin.witness)
-
-    def resume(self, method: Method) -> Run | None:
-        """The run just as it stood, if it was this very method that saved it."""
-        saved = self.saved
-        if saved is None or saved.place.get("recipe") != _signature(method):
-            return None
-        states = {
-            stage.name: state
-            for stage in method.stages(Run())
-            if stage.layout is not None
-            and (state := stage.layout.read(stage.name, saved.states)) is not None
-        }
-        stage, number = saved.place["stage"], saved.place["round"]
-        return replace(saved.run, stage=stage, round=number, states=states)
 
     def is_vouched_for(self) -> bool:
         """Whether the saved draws are of this model, as far as can be told.
@@ -113,9 +95,9 @@ class Checkpoint:
         began = time.monotonic()
         identity = identity_of(self._target, self.settings)
         origin = Origin(identity, self._defaults, self._witness, self._start())
-        place = {"recipe": _signature(method), "stage": run.stage, "round": run.round}
+        place = {"recipe": signature(method), "stage": run.stage, "round": run.round}
         states: dict[str, np.ndarray] = {}
-        for stage in method.stages(Run()) if run.verdict is None else ():
+        for stage in method.stages(Run()):
             if stage.layout is not None:
                 states |= stage.layout.write(stage.name, run.states.get(stage.name))
         self._replace_file(write(origin, run, place, states))
@@ -141,26 +123,6 @@ class Checkpoint:
                     UserWarning,
                     stacklevel=2,
                 )
-
-    def _read(self) -> Contents:
-        try:
-            with self._path.open("rb") as file, np.load(file) as archive:
-                entries = {name: archive[name] for name in archive.files}
-            header = json.loads(entries["header"].item())
-            reader = READERS.get(header["format_version"])
-            contents = None if reader is None else reader(header, entries)
-        except PermissionError:
-            raise
-        except Exception as error:  # damage shows as almost any kind of error
-            raise self._refusal("is truncated, damaged or not a checkpoint") from error
-        if contents is None:
-            raise self._refusal(
-                f"has format version {header['format_version']}, which needs a newer "
-                "blackjax_asvgd"
-            )
-        if contents.has_plain_angles and self._target.angles:
-            return with_directions(contents, self._target.angles)
-        return contents
 
     def _start(self) -> dict[str, np.ndarray]:
         target = self._target
@@ -202,10 +164,3 @@ class Checkpoint:
             f"The checkpoint {self._path} {reason}. It is untouched. To start afresh, "
             "pass another `checkpoint` path or move the file away."
         )
-
-
-def _signature(method: Method) -> list[Any]:
-    signature: list[Any] = [method.revision]
-    for stage in method.stages(Run()):
-        signature += stage.layout.names(stage.name) if stage.layout else [stage.name]
-    return signature

@@ -15,7 +15,7 @@ from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
 from blackjax_asvgd._run.target import Target
 
-VERSION = 2
+VERSION = 3
 Entries = Mapping[str, np.ndarray]
 # What version 1 chose by itself, and did not tell apart from the user's choice.
 _DEFAULT_PARTICLES_OF_VERSION_1 = 256, 512
@@ -43,6 +43,11 @@ def identity_of(target: Target, settings: Settings) -> dict[str, Any]:
     return {
         "sites": {
             name: target.sites.count(name) for name in dict.fromkeys(target.sites)
+        },
+        "shapes": {
+            name: [*leaf.shape]
+            for name, leaf in target.outputs.shapes.items()
+            if name in target.sites
         },
         "dtype": str(target.centre.dtype),
         "seed": settings.seed,
@@ -127,6 +132,7 @@ def _read_version_2(header: dict[str, Any], entries: Entries) -> Contents:
 READERS: dict[int, Callable[[dict[str, Any], Entries], Contents]] = {
     1: _read_version_1,
     2: _read_version_2,
+    3: _read_version_2,  # which adds the sites' shapes, and a finished run's states
 }
 
 

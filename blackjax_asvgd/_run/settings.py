@@ -20,6 +20,7 @@ class Settings:
     mass: float
     search_effort: float
     log_evidence: bool
+    min_ess: float  # 0 if none was asked for
 
     @property
     def num_draws(self) -> int:

@@ -56,3 +56,6 @@ class Method(NamedTuple):
     # States go on only under the revision of the recipe that wrote them.
     revision: int
     meter: Meter
+
+    def place_of(self, name: str) -> int:
+        return [stage.name for stage in self.stages(Run())].index(name)

@@ -123,6 +123,17 @@ class Run:
             array[self.is_in(mode)] = part
         return replace(self, draws=whole)
 
+    def without_findings(self) -> "Run":
+        """Without what was said of its draws."""
+        kept = {n: value for n, value in self.attributes.items() if n == "warm_start"}
+        return replace(self, modes=None, attributes=kept, verdict=None)
+
+    def unpolished(self) -> "Run":
+        """As before the method's first step, but for its draws and its cost."""
+        return replace(
+            self.without_findings(), num_steps=0, trace={}, paths=self.paths[:1]
+        )
+
     def report(self, **attributes: Attribute) -> "Run":
         """Add to the result's attributes. netCDF stores only text and numbers."""
         return replace(self, attributes={**self.attributes, **attributes})

@@ -50,6 +50,16 @@ def test_a_hierarchy_is_centred_and_right_and_has_its_evidence(schools):
     assert attrs["log_evidence"] == pytest.approx(exact, abs=0.05)
 
 
+def test_var_names_chooses_among_the_variables(schools):
+    model, whole = schools
+    for names in (["tau"], ["mu", "gap"]):
+        posterior = sample(0, model, var_names=names).posterior
+        assert [*posterior] == names
+        np.testing.assert_allclose(posterior[names[-1]], whole.posterior[names[-1]])
+    with pytest.raises(ValueError, match=r"'y'.*\['mu', 'tau', 'theta', 'gap'\]"):
+        sample(0, model, var_names=["y"])
+
+
 def test_the_result_is_in_the_models_terms(schools):
     _, idata = schools
     assert list(idata.posterior.data_vars) == ["mu", "tau", "theta", "gap"]

@@ -26,6 +26,7 @@ from blackjax_asvgd._frontends.room import (
     room_for_a_draw,
     sites_that_fit,
 )
+from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._frontends.vector import Shape
 from blackjax_asvgd._run import Minibatches, Target
 
@@ -62,7 +63,11 @@ class ModelReader:
         return read_starts(rng, self.flat, strategy, values)
 
     def problem(
-        self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
+        self,
+        num_draws: int,
+        log_likelihood: bool | None,
+        reparameterize: bool = True,
+        var_names: Any = None,
     ) -> Problem:
         sites, flat, centre = self._sites, self.flat, self.centre
         self._notes += [
@@ -72,7 +77,11 @@ class ModelReader:
         ]
         room = room_for_a_draw(num_draws, centre.dtype)
         enumerated = enumeration.enumerated_shapes(flat.full_model, sites)
-        derived = self._derived_sites(room)
+        discrete = [name for name in sites.discrete if name not in sites.scanned]
+        stored = stored_names(
+            var_names, [*sites.latent, *discrete, *sites.deterministic]
+        )
+        derived = self._derived_sites(room, stored)
         drawn = [n for n in derived if n in sites.discrete or n in self._random]
         shown = [*sites.latent, *(name for name in derived if name not in drawn)]
         target = Target(
@@ -106,18 +115,21 @@ class ModelReader:
             ),
             discrete=self._discrete(drawn),
             auxiliary_logdensity=flat.radial_logdensity,
+            stored=stored,
             improper=sites.improper,
             notes=self._notes,
             pointwise_notes=pointwise_notes,
         )
 
-    def _derived_sites(self, room: int) -> list[str]:
+    def _derived_sites(self, room: int, stored: frozenset[str] | None) -> list[str]:
         """The deterministic and discrete sites that fit in ``room`` numbers a draw."""
         sites = self._sites
-        self._notes += [
-            left_out(name, "it does not hold numbers") for name in sites.not_numbers
-        ]
-        names = *sites.discrete, *sites.deterministic
+        names = [*sites.discrete, *sites.deterministic]
+        if stored is None:
+            reason = "it does not hold numbers"
+            self._notes += [left_out(name, reason) for name in sites.not_numbers]
+        else:
+            names = [name for name in names if name in stored]
         sizes = {name: math.prod(sites.shapes[name]) for name in names}
         return sites_that_fit(sizes, room, self._notes)
 

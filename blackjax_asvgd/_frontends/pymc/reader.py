@@ -19,6 +19,7 @@ from blackjax_asvgd._frontends.pymc.families import has_named_axes
 from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
 from blackjax_asvgd._frontends.pymc.priors import improper_priors
 from blackjax_asvgd._frontends.pymc.starts import read_starts
+from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._run import Target
 
 
@@ -62,12 +63,17 @@ class PymcReader:
         return (None, None) if values is None else read_starts(rng, self.flat, values)
 
     def problem(
-        self, num_draws: int, log_likelihood: bool | None, reparameterize: bool = True
+        self,
+        num_draws: int,
+        log_likelihood: bool | None,
+        reparameterize: bool = True,
+        var_names: Any = None,
     ) -> Problem:
         model, flat, centre = self._model, self.flat, self.flat.centre
         notes: list[str] = []
         space = room.room_for_a_draw(num_draws, centre.dtype)
-        outputs = self._outputs(space, notes)
+        stored = stored_names(var_names, [*self._shown])
+        outputs = self._outputs(space, notes, stored)
         target = Target(
             centre=centre,
             sites=flat.labels,
@@ -104,14 +110,22 @@ class PymcReader:
             pointwise=Program(flat.pointwise, centre) if has_pointwise else None,
             pointwise_axes=flat.kept_axes,
             auxiliary_logdensity=flat.radial_logdensity,
+            stored=stored,
             improper=improper_priors(flat),
             notes=notes,
             pointwise_notes=pointwise_notes,
         )
 
-    def _outputs(self, space: int, notes: list[str]) -> Program:
+    def _outputs(
+        self, space: int, notes: list[str], stored: frozenset[str] | None
+    ) -> Program:
         flat = self.flat
-        compute = flat.function({n: shown.graph for n, shown in self._shown.items()})
+        graphs = {
+            name: shown.graph
+            for name, shown in self._shown.items()
+            if stored is None or name in stored or name in flat.start
+        }
+        compute = flat.function(graphs)
         shapes = jax.eval_shape(compute, flat.start)
         derived = {name: shapes[name].size for name in shapes if name not in flat.start}
         dropped = derived.keys() - room.sites_that_fit(derived, space, notes)

@@ -1,6 +1,7 @@
 """The loop over the modes: find one, warm its walkers up, and let them sample.
 
-It is a loop, since only walkers can tell whether a further hill is another mode.
+It is a loop, since only walkers can tell whether a further hill is another mode. Only
+then do they go on for the user's ``min_ess``, so asking for it later costs no more.
 """
 
 from dataclasses import replace
@@ -15,7 +16,6 @@ from blackjax_asvgd._recipe.search.structure import PoorMapError
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._recipe.walkers.visit import (
     RunawayError,
-    Visit,
     gather,
     visit_layout,
 )
@@ -28,31 +28,41 @@ class EachMode(Stage[Survey]):
 
     def __init__(self, job: Job, find: FindModes, warm_up: WarmUp, sample: Sample):
         self._job, self._find, self._warm_up, self._sample = job, find, warm_up, sample
-        visits = ListLayout(visit_layout(job.coordinates))
-        self.layout = Layout(Survey, found=EXPLORATION, visits=visits)
+        visit = visit_layout(job.coordinates)
+        self.layout = Layout(
+            Survey,
+            *("num_rounds", "keeps_draws"),
+            found=EXPLORATION,
+            visits=ListLayout(visit),
+            inherited=visit,
+        )
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         survey = (
             self.state(run) if self.has_begun(run) else self._find.first_survey(run)
         )
-        if (visit := survey.under_way()) is not None:
-            return self._walk(rng, run, survey, visit)
+        if (number := survey.under_way()) is not None:
+            return self._walk(rng, run, survey, number)
         try:
             step = self._find.advance(rng, run, survey)
         except PoorMapError as error:
             return error.restarted(run)
-        if step is None:
-            return self.finish(run, survey)
-        survey, cost = step
-        return self.go_on(run.charge(*cost), survey)
+        if step is not None:
+            survey, cost = step
+            return self.go_on(run.charge(*cost), survey)
+        min_ess = self._job.settings.min_ess
+        if (number := survey.short_of(min_ess)) is not None:
+            visit = survey.visits[number].reopened(min_ess)
+            return self.go_on(run, survey.with_visit(number, visit))
+        return self._finished(run, survey._replace(num_rounds=run.round))
 
     def label(self, run: Run) -> str:
-        visit = self.state(run).under_way() if self.has_begun(run) else None
-        if visit is None:
+        number = self.state(run).under_way() if self.has_begun(run) else None
+        if number is None:
             return "search"
-        label = "sampling" if visit.is_warm else "warm-up"
-        count = len(self.state(run).visits)
-        return label if count == 1 else f"{label}, mode {count}"
+        visits = self.state(run).visits
+        label = "sampling" if visits[number].is_warm else "warm-up"
+        return label if len(visits) == 1 else f"{label}, mode {number + 1}"
 
     def expected_gradients(self, run: Run) -> int:
         parts, job = (self._warm_up, self._sample), self._job
@@ -61,26 +71,43 @@ class EachMode(Stage[Survey]):
             return of_a_mode
         survey = self.state(run)
         total = len(survey.left_out()) * of_a_mode
-        if (visit := survey.under_way()) is not None:
+        if (number := survey.under_way()) is not None:
+            visit = survey.visits[number]
             total += sum(part.expected_gradients(job, visit) for part in parts)
         return total
 
     def _walk(
-        self, rng: np.random.Generator, run: Run, survey: Survey, before: Visit
+        self, rng: np.random.Generator, run: Run, survey: Survey, number: int
     ) -> Run:
-        job = survey.jobs(self._job, len(survey.visits))[-1]
+        job = survey.jobs(self._job, len(survey.visits))[number]
+        before = survey.visits[number]
         part = self._sample if before.is_warm else self._warm_up
         try:
             visit, history = part.advance(rng, job, before)
         except RunawayError:
             return job.diverged(run)
-        if self._sample.supplies_draws and len(survey.visits) == 1:
+        is_the_source = self._sample.supplies_draws and len(survey.visits) == 1
+        if is_the_source and not survey.keeps_draws:
             run = replace(run, draws=gather(history, job.settings))
         run, survey = (
             run.charge(*np.subtract(visit.cost, before.cost)),
-            survey.with_last(visit),
+            survey.with_visit(number, visit),
         )
         cost = Cost()
         if visit.is_warm and not before.is_warm:
             survey, cost = self._find.confirm(rng, survey)
         return self.go_on(run.charge(*cost), survey)
+
+    def _finished(self, run: Run, survey: Survey) -> Run:
+        """Earlier draws are kept only if the longer history bears them out."""
+        if survey.keeps_draws:
+            (sampled,), features = survey.sampled(), self._job.features
+            assert sampled.reference and run.draws
+            if (
+                sampled.reference.drift(features(run.draws), features.columns).max()
+                >= 1
+            ):
+                draws = gather(sampled.history, self._job.settings)
+                run = replace(run.unpolished(), draws=draws)
+                survey = survey._replace(keeps_draws=False)
+        return self.finish(run, survey)

@@ -64,7 +64,7 @@ class FindModes:
         if not has_joined:
             return survey, cost
         found = survey.found.marked([visit.hill], is_mode=False, is_part=True)
-        return Survey(found, earlier), cost
+        return survey._replace(found=found, visits=earlier), cost
 
     def _may_add_modes(self, run: Run, survey: Survey) -> bool:
         """Beside a mode that did not settle, hills that are no peaks mean little."""
@@ -87,13 +87,13 @@ class FindModes:
         survey = survey._replace(found=survey.found.marked([number], is_mode=True))
         job = survey.jobs(self._job, len(survey.visits) + 1)[-1]
         if number == 0 and job.territory is None:
-            walkers, cost = self._walkers_from_the_source(run), Cost()
+            visit = survey.inherited or Visit(0, share, self._from_the_source(run))
         else:
             walkers, cost = _walkers_around(rng, job, survey.found.hills[number])
-        visit = Visit(number, share, walkers, cost)
-        return survey._replace(visits=[*survey.visits, visit]), cost
+            visit = Visit(number, share, walkers, cost)
+        return survey._replace(visits=[*survey.visits, visit]), visit.cost
 
-    def _walkers_from_the_source(self, run: Run) -> Walkers:
+    def _from_the_source(self, run: Run) -> Walkers:
         job, (cloud, whitening, *_) = self._job, self._source.state(run)
         num_chains, num_particles = cloud.logdensity.shape
         picks = evenly(num_particles, job.widths.walkers // num_chains)

@@ -14,13 +14,24 @@ _MAX_MODES, _FEW_MODES = 128, 24
 
 class Survey(NamedTuple):
     found: Exploration
-    visits: Sequence[Visit]  # the last may be under way
+    visits: Sequence[Visit]  # one may be under way
+    inherited: Visit | None = None  # from a warm start, for the first hill
+    # These serve a run that goes on after its end.
+    num_rounds: int = 0
+    keeps_draws: bool = False  # as they were polished
 
-    def under_way(self) -> Visit | None:
-        return self.visits[-1] if self.visits and not self.visits[-1].is_over else None
+    def under_way(self) -> int | None:
+        """The number of that visit."""
+        return next((n for n, v in enumerate(self.visits) if not v.is_over), None)
 
-    def with_last(self, visit: Visit) -> "Survey":
-        return self._replace(visits=[*self.visits[:-1], visit])
+    def short_of(self, min_ess: float) -> int | None:
+        """The number of the first visit that should go on for that."""
+        short = (n for n, v in enumerate(self.visits) if v.falls_short(min_ess))
+        return next(short, None)
+
+    def with_visit(self, number: int, visit: Visit) -> "Survey":
+        visits = [visit if n == number else old for n, old in enumerate(self.visits)]
+        return self._replace(visits=visits)
 
     def sampled(self) -> list[Sampled]:
         return [visit.sampled for visit in self.visits if visit.sampled]

@@ -9,6 +9,7 @@ import numpy as np
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._recipe.polish.refitting import refit_whitening
@@ -41,14 +42,16 @@ class Polish(Stage[None]):
 
     name = "polish"
 
-    def __init__(self, job: Job, weigh: Weigh) -> None:
-        self._job, self._weigh = job, weigh
+    def __init__(self, job: Job, each_mode: EachMode, weigh: Weigh) -> None:
+        self._job, self._each_mode, self._weigh = job, each_mode, weigh
 
     def expected_gradients(self, run: Run) -> int:
         settings = self._job.settings
         return (settings.num_steps or _USUAL_STEPS) * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        if self._each_mode.state(run).keeps_draws:
+            return self.finish(run, None)
         modes = self._weigh.modes(run)
         number = len(modes) - 1 - run.round
         run = self._polished(rng, run, number, modes[number])

@@ -101,7 +101,7 @@ class Start(Stage[Started]):
             draws = job.coordinates.to_model(cloud, job.home).filled(
                 settings.num_particles
             )
-            run = replace(run, draws=draws, modes=None, attributes={})
+            run = replace(run.without_findings(), draws=draws)
         if not cloud.is_bounded():
             return job.diverged(run)
         whitening = rounded(found.fits[0].gaussian, target.centre.dtype)

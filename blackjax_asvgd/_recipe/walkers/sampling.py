@@ -49,6 +49,7 @@ class _Goals(NamedTuple):
     min_ess: float  # in every feature, for the checks
     needs_a_verdict: bool
     effort: float  # from 0 to 1
+    patience: float  # from 1 up: a factor on the budgets for a verdict
     num_draws: float  # that the history must supply
     min_moves: int
     kept_moves: int  # that thinning must leave
@@ -64,16 +65,13 @@ class Sample:
         self, rng: np.random.Generator, job: Job, visit: Visit
     ) -> tuple[Visit, Draws]:
         """One round of moves, and the history so far."""
-        goals = self._goals(job, visit.share)
+        goals = self._goals(job, visit.share, visit.asked)
         state = visit.sampled or _afresh(visit.walkers, goals.min_moves)
-        affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
-        in_memory = max(_moves_in_memory(state) // 4, _MIN_ROUND_MOVES)
-        num_moves = min(state.moves_wanted - state.num_moves, affordable, in_memory)
-        pair = 2 * state.thinning  # so that the history can always be halved
-        walk = job.walk(rng, state.walkers, -(-num_moves // pair) * pair)
-        if not walk.history.is_bounded():
-            raise RunawayError
-        state, visit = _extended(job, goals, state, walk), visit.charge(walk.cost)
+        if state.num_moves < state.moves_wanted:
+            walk = job.walk(rng, state.walkers, _moves_for_a_round(state))
+            if not walk.history.is_bounded():
+                raise RunawayError
+            state, visit = _extended(job, goals, state, walk), visit.charge(walk.cost)
         history = state.history
         if state.num_moves >= state.moves_wanted:
             state, cost = _looked_over(rng, job, goals, state, visit.cost)
@@ -82,14 +80,14 @@ class Sample:
 
     def expected_gradients(self, job: Job, visit: Visit | None) -> int:
         """A guess at how many it has yet to spend, for the progress bar."""
-        goals = self._goals(job, visit.share if visit else 1.0)
+        goals = self._goals(job, visit.share if visit else 1.0, 0)
         moves = max(goals.min_moves, int(3 * goals.ess // job.widths.walkers))
         if visit and (state := visit.sampled):
             moves = max(0 if state.diagnostics else moves, state.moves_wanted)
             moves -= state.num_moves
         return moves * gradients_per_move(job, visit)
 
-    def _goals(self, job: Job, share: float) -> _Goals:
+    def _goals(self, job: Job, share: float, asked: float) -> _Goals:
         share, num_walkers = min(_SPARE_SHARE * share + 1e-3, 1), job.widths.walkers
         needed = min_ess(num_walkers, share)
         effort = needed / min_ess(num_walkers)
@@ -97,13 +95,14 @@ class Sample:
         ess = max(effort * self._ess, needed * 1.25)
         for_draws, for_ess = (
             max(math.ceil(_MOVES_PER_DRAW * count / num_walkers), _MIN_MOVES)
-            for count in (num_draws, ess)
+            for count in (num_draws, max(ess, asked))
         )
         return _Goals(
             ess=ess,
-            min_ess=needed,
+            min_ess=max(needed, asked),
             needs_a_verdict=share > _MIN_SHARE_FOR_A_VERDICT,
             effort=effort,
+            patience=max(asked / budgets.ESS_FOR_A_BUDGET, 1),
             num_draws=num_draws,
             min_moves=for_draws,
             kept_moves=max(for_draws, for_ess),
@@ -118,6 +117,14 @@ def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
 
 def _moves_in_memory(state: Sampled) -> int:
     return _MANY_NUMBERS // state.walkers.cloud.position.size
+
+
+def _moves_for_a_round(state: Sampled) -> int:
+    affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
+    in_memory = max(_moves_in_memory(state) // 4, _MIN_ROUND_MOVES)
+    num_moves = min(state.moves_wanted - state.num_moves, affordable, in_memory)
+    pair = 2 * state.thinning  # so that the history can always be halved
+    return -(-num_moves // pair) * pair
 
 
 def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
@@ -149,16 +156,16 @@ def _looked_over(
     diagnostics = diagnose(state.history, state.has_moved)
     state = state._replace(diagnostics=diagnostics)
     if diagnostics.is_split.any():  # no number of moves would join the walkers
-        return _ended(job, state), Cost()
+        return ended(job, state), Cost()
     growth = _growth_for_precision(job, goals, state, diagnostics, spent)
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
         # Walkers that never moved would count as one draw each.
         needed = goals.min_ess / max(diagnostics.ess.min() - job.widths.walkers / 2, 1)
-        if _is_out_of_reach(job, needed, state, spent):
-            return _ended(job, state), Cost()
+        if _is_out_of_reach(job, goals, needed, state, spent):
+            return ended(job, state), Cost()
         growth = max(growth, needed)
     elif growth <= 1:
-        return _ended(job, state), Cost()
+        return ended(job, state), Cost()
     moves_wanted = int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
     state = state._replace(moves_wanted=moves_wanted)
     # A longer history shows the tails, and so gives a better tuning.
@@ -167,7 +174,7 @@ def _looked_over(
     return state, Cost()
 
 
-def _ended(job: Job, state: Sampled) -> Sampled:
+def ended(job: Job, state: Sampled) -> Sampled:
     reference = Reference.of(job.features(state.history), job.features.columns)
     return state._replace(reference=reference)
 
@@ -196,10 +203,13 @@ def _retuned(
     return state._replace(walkers=walkers, moves_wanted=moves), cost
 
 
-def _is_out_of_reach(job: Job, growth: float, state: Sampled, spent: Cost) -> bool:
+def _is_out_of_reach(
+    job: Job, goals: _Goals, growth: float, state: Sampled, spent: Cost
+) -> bool:
     num_sides = 1 + job.home.is_conditional  # see `with_the_better_side`
-    left = num_sides * budgets.IN_A_ROW_FOR_A_VERDICT - spent.sequential
-    has_tried = spent.sequential > budgets.IN_A_ROW_BEFORE_GIVING_UP
+    budget = goals.patience * num_sides * budgets.IN_A_ROW_FOR_A_VERDICT
+    left = budget - spent.sequential
+    has_tried = spent.sequential > goals.patience * budgets.IN_A_ROW_BEFORE_GIVING_UP
     return has_tried and growth > 1 + left / state.sequential
 
 

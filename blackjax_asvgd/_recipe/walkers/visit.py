@@ -42,10 +42,21 @@ class Visit(NamedTuple):
     windows: int = 0  # of the warm-up, so far
     is_warm: bool = False
     sampled: Sampled | None = None
+    asked: float = 0  # the user's `min_ess`, once the walkers have gone on for it
 
     @property
     def is_over(self) -> bool:
         return self.sampled is not None and self.sampled.reference is not None
+
+    def falls_short(self, min_ess: float) -> bool:
+        """Whether it has ended below that, without having tried for as much."""
+        assert self.sampled and self.sampled.diagnostics
+        return min_ess > max(self.asked, self.sampled.diagnostics.ess.min())
+
+    def reopened(self, min_ess: float) -> "Visit":
+        assert self.sampled
+        sampled = self.sampled._replace(reference=None)
+        return self._replace(sampled=sampled, asked=min_ess)
 
     def charge(self, cost: Cost) -> "Visit":
         return self._replace(cost=self.cost.plus(cost))
@@ -65,7 +76,7 @@ def visit_layout(coordinates: Coordinates) -> Layout:
     )
     return Layout(
         Visit,
-        *("hill", "share", "windows", "is_warm"),
+        *("hill", "share", "windows", "is_warm", "asked"),
         walkers=walkers_layout(coordinates),
         cost=Layout(Cost, "gradients", "sequential", "nonfinite"),
         sampled=sampled,
