@@ -9,7 +9,7 @@ from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._run import Settings
 
 # Double-precision copies of the cloud that a run holds at its peak.
-_COPIES_OF_THE_CLOUD = 40
+_COPIES_OF_THE_CLOUD = 15
 _ROWS_PER_EFFECTIVE_DRAW = 6  # of the walkers' history, while it is being extended
 
 

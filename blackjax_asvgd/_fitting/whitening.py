@@ -166,6 +166,12 @@ def top_directions(rows: Any, count: int) -> Any:
 def _mix(vectors: Any, basis: Any, factors: Any) -> Any:
     if len(factors) == 0:
         return vectors
+    if isinstance(vectors, np.ndarray) and isinstance(basis, np.ndarray):
+        # For many rows and a high rank, it is quicker to form the matrix first.
+        rows = vectors.reshape(-1, len(basis))
+        mixed = np.linalg.multi_dot([rows, basis * (factors - 1), basis.T])
+        mixed += rows
+        return mixed.reshape(vectors.shape)
     return vectors + (vectors @ basis * (factors - 1)) @ basis.T
 
 

@@ -98,4 +98,5 @@ def test_its_force_is_that_of_the_public_kernels(float64, stretch, count):
     ]
     gram = kernels.weighted_sum(parts, [1, 0.5]).bind(z, None)(z)
     expected = gram.stein(white.gradient) / count
-    np.testing.assert_allclose(kernel.force(white), expected, atol=1e-10)
+    force, _ = kernel.force_and_residual(white)
+    np.testing.assert_allclose(force, expected, atol=1e-10)

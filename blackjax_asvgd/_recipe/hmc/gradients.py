@@ -18,8 +18,7 @@ from blackjax_asvgd._recipe.widths import Widths
 class Gradients:
     """Of ``program(first, z)``, where ``first`` is the same for all rows.
 
-    A hot model gets a second program, which leaves the value out and is worth a longer
-    wait to compile.
+    A hot model gets a second program, which leaves the value out.
     """
 
     def __init__(
@@ -54,7 +53,7 @@ class Gradients:
             Compiled(
                 partial(evaluate, not is_second),
                 *(program.data, first, (batch, np.int32(0)), mesh),
-                is_hot=bool(is_second),
+                is_hot=widths.is_hot,
             )
             for is_second, batch in enumerate(self._batches)
         ]

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from blackjax_asvgd._basics import map_blocks, map_in_threads
+from blackjax_asvgd._basics import map_blocks
 from blackjax_asvgd._devices import Compiled, Program
 from blackjax_asvgd._fitting import (
     Evaluate,
@@ -109,20 +109,11 @@ class Moves:
             def move(num_steps: int, *rows: Any) -> Moved:
                 return self._whole_moves().map((*shared[:2], num_steps), [rows])[0]
 
-        def in_lanes(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
-            count, lanes = len(cloud.position), self._widths.lanes
-            self._meter.add(num_steps * count)
-            if lanes == 1 or not self._plain.is_concurrent:
-                return move(num_steps, cloud, noise)
-            moved = map_in_threads(
-                lambda n: move(
-                    num_steps, cloud.take(n), MoveNoise(*(x[n] for x in noise))
-                ),
-                np.split(np.arange(count), lanes),
-            )
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *moved)
+        def counted(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
+            self._meter.add(num_steps * len(cloud.position))
+            return move(num_steps, cloud, noise)
 
-        return in_lanes
+        return counted
 
     def _at(self, form: Choice | None) -> Differentiate:
         if form is not None and form.is_conditional:

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.clouds import whiten
-from blackjax_asvgd._recipe.coordinates.base import Form
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.polish.refitting import misfit
 from blackjax_asvgd._run import Cloud, Cost, Draws
@@ -61,6 +61,8 @@ class ExtrapolatedDensity:
         return Draws(*self._by_rows(self._to_model, white))
 
     def logdensity_of_the_model(self, white: Draws) -> np.ndarray:
+        if is_same_form(self._form, self._job.coordinates.as_written):
+            return white.logdensity
         return self._by_rows(lambda *rows: self._to_model(*rows)[1:], white)[0]
 
     def _to_model(self, white: np.ndarray, logdensity: np.ndarray) -> Draws:

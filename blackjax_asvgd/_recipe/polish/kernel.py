@@ -30,22 +30,26 @@ _POINTS_AT_ONCE = 2**14  # so that their features stay in the cache
 class _Lines(NamedTuple):
     """d directions. The arrays have a row for each."""
 
-    axes: Whitening  # takes white rows to their places along those
+    axes: Whitening | None  # takes white rows to their places along those, if other
     weights: np.ndarray
     scales: np.ndarray
 
-    def stein(self, white: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        matrix = feature_weights().astype(white.dtype)
+    def stein(self, points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """From the cloud's places and those of its gradients, to white rows."""
+        matrix = feature_weights().astype(points.dtype)
 
         def along(*arrays: np.ndarray) -> list[np.ndarray]:
             points, slopes, weights, scales = (a[:, None].copy() for a in arrays)
             features = Features(points, scales)
             return [(weights * Line(features, features, matrix).stein(slopes))[:, 0]]
 
-        columns = [self.axes.to_position(array).T for array in (white, gradient)]
-        arrays, count = [*columns, self.weights, self.scales], len(white)
-        (sums,) = map_rows(along, arrays, max(_POINTS_AT_ONCE // count, 1), True)
-        return self.axes.gradient_to_white(sums.T)
+        arrays = [points.T, slopes.T, self.weights, self.scales]
+        (sums,) = map_rows(along, arrays, max(_POINTS_AT_ONCE // len(points), 1), True)
+        return self.axes.gradient_to_white(sums.T) if self.axes else sums.T
+
+
+def _along(axes: Whitening | None, white: np.ndarray) -> np.ndarray:
+    return axes.to_position(white) if axes else white
 
 
 class PolishKernel:
@@ -55,15 +59,14 @@ class PolishKernel:
         (count, dimension), misfits = white.position.shape, misfit(white)
         axes, dtype = unit_axes(whitening), white.position.dtype
         weights = np.split(1 / overlaps_of(axes).astype(dtype)[:, None], 2)
-        self._axes = own = Whitening(*(np.asarray(array, dtype) for array in axes))
-        plain = Whitening(0, 1, own.basis[:, :0], own.stretch[:0])
+        own = Whitening(*(np.asarray(array, dtype) for array in axes))
         # Overlapping directions share a weight, which slows what each has alone.
         self.condition_number = float(np.mean(1 / weights[0])) / 2
-        sets = [(own, weights[0]), (plain, weights[1])]
+        sets = [(own, weights[0]), (None, weights[1])]
         if len(own.stretch) == 0:  # they are the same
-            sets = [(plain, sum(weights))]
+            sets = [(None, sum(weights))]
         self.lines = [
-            _Lines(each, weight, _scales(each.to_position(white.position))[:, None])
+            _Lines(each, weight, _scales(_along(each, white.position))[:, None])
             for each, weight in sets
         ]
 
@@ -78,26 +81,30 @@ class PolishKernel:
         wide = own.basis[:, is_wide & (places + 1 <= min(most_axes, _MAX_WIDE_AXES))]
         self.wide_axes = wide / _scales(white.position @ wide)
 
-    def force(self, white: Cloud) -> np.ndarray:
-        """SVGD's direction, phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
-        z, _, gradient = white
-        total = (1 + _BILINEAR_WEIGHT) * gradient.sum(axis=0)  # of each part's constant
+    def force_and_residual(self, white: Cloud) -> tuple[np.ndarray, float]:
+        """The first is SVGD's direction, phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
+        (z, _, gradient), residuals = white, []
+        total = np.empty_like(z)
+        total[:] = (1 + _BILINEAR_WEIGHT) * gradient.sum(axis=0)  # the parts' constants
         for lines in self.lines:
-            total = total + lines.stein(z, gradient)
+            places = _along(lines.axes, z), _along(lines.axes, gradient)
+            total += lines.stein(*places)
+            residuals.append(_residual(*places))
         if self.is_dense:
-            total += _BILINEAR_WEIGHT * (z @ (z.T @ gradient) + len(z) * z)
+            violations = z.T @ gradient + len(z) * np.eye(z.shape[1], dtype=z.dtype)
+            total += z @ (_BILINEAR_WEIGHT * violations)
         elif self.wide_axes.size:
             along = z @ self.wide_axes
             violations = along.T @ gradient + len(z) * self.wide_axes.T
             total += along @ (_BILINEAR_WEIGHT * violations)
         total /= len(z)
-        return total
+        return total, residuals[0]
 
-    def residual(self, white: Cloud) -> float:
-        """Of Stein's identities for the means and sds: about their errors."""
-        u, slopes = map(self._axes.to_position, (white.position, white.gradient))
-        of_variances = 1 + np.einsum("nd,nd->d", u, slopes) / len(u)
-        return math.sqrt(np.mean(slopes.mean(axis=0) ** 2 + of_variances**2 / 2) / 2)
+
+def _residual(u: np.ndarray, slopes: np.ndarray) -> float:
+    """Of Stein's identities for the means and sds: about their errors."""
+    of_variances = 1 + np.einsum("nd,nd->d", u, slopes) / len(u)
+    return math.sqrt(np.mean(slopes.mean(axis=0) ** 2 + of_variances**2 / 2) / 2)
 
 
 def _scales(columns: np.ndarray) -> np.ndarray:

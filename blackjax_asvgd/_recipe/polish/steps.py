@@ -37,14 +37,14 @@ def polish_steps(
     beta, size = _best_beta(kernel.condition_number), step_size or _FIRST_STEP_SIZE
     momenta, last = np.zeros_like(white.position), None
     while True:
-        force, next_size = kernel.force(white), size
+        (force, residual), next_size = kernel.force_and_residual(white), size
         if last is not None and step_size is None:
             moved = math.sqrt(size) * np.linalg.norm(momenta)
             changed = np.linalg.norm(force - last) + 1e-30
             next_size = min(float(moved / changed), _MAX_STEP_SIZE)
         force_norm = float(np.linalg.norm(force)) / math.sqrt(len(force))
         stats = {"step_size": size, "force_norm": force_norm, "restarts": 0.0}
-        yield PolishStep(white, kernel.residual(white), 1 / (1 - beta), stats)
+        yield PolishStep(white, residual, 1 / (1 - beta), stats)
         # Y <- beta Y + h phi, and then X <- X + h Y
         momenta = beta * momenta + math.sqrt(size) * force
         size, last = next_size, force
