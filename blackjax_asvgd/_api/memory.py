@@ -6,17 +6,19 @@ import os
 from pathlib import Path
 
 from blackjax_asvgd._frontends import Problem
+from blackjax_asvgd._recipe import is_default
 from blackjax_asvgd._run import Settings
 
-# Double-precision copies of the cloud that a run holds at its peak.
-_COPIES_OF_THE_CLOUD = 15
+# Double-precision copies of the cloud that a run holds at its peak. The default method
+# has gradients for only a few rows at a time.
+_COPIES_BY_DEFAULT, _COPIES_OTHERWISE = 15, 40
 _ROWS_PER_EFFECTIVE_DRAW = 6  # of the walkers' history, while it is being extended
 
 
 def check_fits(problem: Problem, settings: Settings) -> None:
     target = problem.target
     num_draws, dimension = settings.num_draws, len(target.centre)
-    copies = _COPIES_OF_THE_CLOUD
+    copies = _COPIES_BY_DEFAULT if is_default(target, settings) else _COPIES_OTHERWISE
     if settings.record_every and settings.num_steps:
         copies += 3 * settings.num_steps // settings.record_every
     rows = copies * num_draws + _ROWS_PER_EFFECTIVE_DRAW * settings.min_ess

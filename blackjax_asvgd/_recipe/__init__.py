@@ -3,7 +3,7 @@
 from blackjax_asvgd._recipe.clouds import whiten, whitening_of
 from blackjax_asvgd._recipe.hmc.moves import Density
 from blackjax_asvgd._recipe.parts import adaptive_step, default_kernel, refresh
-from blackjax_asvgd._recipe.recipe import EXTERNAL, METHODS, Recipe
+from blackjax_asvgd._recipe.recipe import EXTERNAL, METHODS, Recipe, is_default
 from blackjax_asvgd._recipe.search.paths import find_start
 from blackjax_asvgd._recipe.widths import is_cheap
 
@@ -16,6 +16,7 @@ __all__ = [
     "default_kernel",
     "find_start",
     "is_cheap",
+    "is_default",
     "refresh",
     "whiten",
     "whitening_of",

@@ -41,6 +41,11 @@ EXTERNAL = "external"  # the method of draws that the user made
 _WARM_STREAM = 2**31 + 1
 
 
+def is_default(target: Target, settings: Settings) -> bool:
+    """Whether walkers supply the draws, and ASVGD polishes them."""
+    return settings.method == "asvgd" and settings.refresh and not target.minibatches
+
+
 class Recipe:
     """Building one starts the compiling of all that it will need, in that order.
 
@@ -50,7 +55,7 @@ class Recipe:
     def __init__(self, target: Target, settings: Settings, mesh: Mesh | None) -> None:
         is_asvgd, meter = settings.method == "asvgd", Meter()
         uses_minibatches = is_asvgd and target.minibatches is not None
-        is_default = is_asvgd and settings.refresh and not uses_minibatches
+        is_exact = is_default(target, settings)
         widths = choose_widths(target.density, settings, mesh, uses_minibatches)
         coordinates = _coordinates(target, settings)
         moves = Moves(target, coordinates, widths, mesh, meter)
@@ -65,8 +70,8 @@ class Recipe:
             moves,
             target.centre,
             features,
-            is_exact=is_default,
-            seeks_modes=is_default and target.given_points is None,
+            is_exact=is_exact,
+            seeks_modes=is_exact and target.given_points is None,
         )
 
         # With minibatches, gradients on all the data are dear.
@@ -75,7 +80,7 @@ class Recipe:
         mover: Mover[Any] | None = None
         if settings.method == EXTERNAL:
             stages = review
-        elif is_default:
+        elif is_exact:
             stages = partial(methods.default_stages, job)
         elif uses_minibatches:
             mover = MinibatchFlow(target, settings, mesh, meter, self.density)

@@ -6,7 +6,6 @@ what the peak grew by since then.
 
 import argparse
 import json
-import resource
 import time
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from large_posteriors import centred, non_centred
-from tables import in_fresh_process, print_table
+from tables import in_fresh_process, peak_bytes, print_table
 
 from blackjax_asvgd import sample
 
@@ -39,11 +38,8 @@ def fit(num_groups):
 
 
 def measure(num_groups):
-    def peak():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-
     fit(20)
-    before, began = peak(), time.perf_counter()
+    before, began = peak_bytes(), time.perf_counter()
     posterior = fit(num_groups)
     seconds, gradients = time.perf_counter() - began, posterior.gradient_evaluations
     cloud = 8 * posterior.sizes["chain"] * posterior.sizes["draw"] * num_groups
@@ -53,8 +49,8 @@ def measure(num_groups):
         "gradients": gradients,
         "seconds": seconds,
         "microseconds a gradient": 1e6 * seconds / gradients,
-        "GiB": (peak() - before) / 2**30,
-        "copies of the cloud": (peak() - before) / cloud,
+        "GiB": (peak_bytes() - before) / 2**30,
+        "copies of the cloud": (peak_bytes() - before) / cloud,
     }
 
 

@@ -8,7 +8,6 @@ imports.
 import argparse
 import json
 import os
-import resource
 import time
 import warnings
 
@@ -18,7 +17,7 @@ import numpy as np
 import posteriors
 from large_posteriors import LARGE
 from numpyro.infer import NUTS
-from tables import in_fresh_process, print_table
+from tables import in_fresh_process, peak_bytes, print_table
 
 NUM_CHAINS, NUM_WARM_UP, NUM_DRAWS = 4, 1000, 1000
 
@@ -98,7 +97,7 @@ def measure(args, seed):
     name = name.removesuffix("_unbounded")  # the two share a reference
     if draws is not None and posteriors.has_reference(name, args.posteriordb):
         record |= errors(draws, posteriors.stored_reference(name, args.posteriordb))
-    gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    gib = peak_bytes() / 2**30
     return record | {"gradients": int(gradients), "GiB": gib}
 
 

@@ -2,7 +2,7 @@
 
 Each method meets each model in a fresh process, with an empty cache of compiled code.
 Errors are the worst over the seeds; seconds are the first seed's, with compiling and
-without imports. nutpie is then timed again, in a process that finds its cache filled.
+without imports. Each is then timed again, in a process that finds its cache filled.
 """
 
 import argparse
@@ -97,7 +97,12 @@ def measure(fit, name, folder, seed):
 def summarise(folder, name, method, num_seeds):
     options = folder, "--models", name, "--child", method, "--seeds"
     with tempfile.TemporaryDirectory() as cache:
-        env = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "JAX_ENABLE_X64": "1"}
+        env = {
+            "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor",
+            "JAX_COMPILATION_CACHE_DIR": f"{cache}/jax",
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            "JAX_ENABLE_X64": "1",
+        }
         records = in_fresh_process(__file__, *options, num_seeds, **env)
         (again,) = in_fresh_process(__file__, *options, 1, **env)
     row = {key: max(r[key] for r in records) for key in ("mean", "sd", "tail")}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 
@@ -23,6 +24,10 @@ def in_fresh_process(script, *args, **env):
     line = done.stdout.splitlines()[-1]
     print(*args, line, file=sys.stderr)  # so that an interrupted run leaves something
     return json.loads(line)
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
 def _format(value):
