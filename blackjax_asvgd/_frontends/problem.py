@@ -33,6 +33,7 @@ class Problem:
     # Which of a site's axes those have, if not the first ones.
     pointwise_axes: dict[str, list[int]] = field(default_factory=dict)
     stored: frozenset[str] | None = None  # in the posterior, if not all variables are
+    discrete_latents: list[str] = field(default_factory=list)
     improper: list[str] = field(default_factory=list)  # sites with such a prior
     notes: list[str] = field(default_factory=list)  # to warn the user of
     pointwise_notes: list[str] = field(default_factory=list)  # on why that is missing

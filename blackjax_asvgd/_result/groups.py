@@ -72,8 +72,9 @@ class Groups:
         # If no variable that was asked for could be made, the draws are not lost.
         wanted = self._wanted(sites) or sites
         data = self._labels.dataset(self._blanked(wanted))
-        latent = dict.fromkeys(self._problem.target.sites)
-        if left_out := [n for n in latent if n in sites and n not in wanted]:
+        latent = [n for n in dict.fromkeys(self._problem.target.sites) if n in sites]
+        latent += self._problem.discrete_latents if self._problem.stored else []
+        if left_out := [name for name in latent if name not in wanted]:
             data.attrs["sites_left_out"] = ", ".join(left_out)
         return data
 

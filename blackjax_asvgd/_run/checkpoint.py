@@ -156,7 +156,8 @@ class Checkpoint:
         is_level = np.allclose(new.logdensity, old.logdensity, 0, rounding * (1 + size))
         if not is_level or np.any(np.abs(new.gradient - old.gradient) > slack):
             raise self._refusal(
-                "is from another model or other data: the log density differs"
+                "is from another model or other data: the log density differs. For "
+                "new data, it can serve as a `warm_start`"
             )
 
     def _refusal(self, reason: str) -> ValueError:

@@ -141,3 +141,32 @@ def test_calls_in_threads_work_and_restore_blas():
     np.testing.assert_array_equal(results[0], results[2])
     assert_moments(results[0], *conjugate_regression(X, Y), 0.03)
     assert_moments(results[1], *conjugate_regression(X, -Y), 0.03)
+
+
+WITH_A_CACHE_ON_DISK = """
+import collections, sys
+import jax
+from helpers import sample
+from models import EFFECTS, ERRORS, schools
+
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda name, **_: events.update([name]))
+tau = sample(0, schools, (EFFECTS, ERRORS, True)).posterior.tau
+counts = (events[f"/jax/compilation_cache/cache_{kind}"] for kind in ("hits", "misses"))
+print(*counts, float(tau.sum()))
+"""
+
+
+@pytest.mark.slow
+def test_a_new_process_finds_every_program_on_disk(tmp_path):
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-c", WITH_A_CACHE_ON_DISK, tmp_path],
+            env=SCRIPT_ENV | {"PYTHONHASHSEED": seed},
+            text=True,
+        ).split()
+        for seed in "12"
+    )
+    assert int(first[1]) >= 3 and second == [first[1], "0", first[2]]

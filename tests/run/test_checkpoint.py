@@ -300,8 +300,8 @@ def test_a_run_with_other_walkers_goes_on_from_its_particles(
     assert_moments(draws(idata, "beta"), *conjugate_regression(X, Y), 0.03)
 
 
-def version_2_run(name, folder, weight=0.0):
-    """The files are from this call, by the release that wrote version 2."""
+def stored_normal(name, folder, weight=0.0):
+    """The files are from this call, by the releases that wrote versions 2 and 3."""
     path = shutil.copy(helpers.DATA / name, folder)
 
     def logdensity(x):
@@ -314,8 +314,8 @@ def test_a_finished_version_2_is_returned_but_not_trusted_on_another_model(tmp_p
     name = "checkpoint_v2_finished.npz"
     with np.load(helpers.DATA / name) as stored:
         position = stored["cloud/position"][..., 0]
-    same = version_2_run(name, tmp_path)
-    other, warning = with_warning(version_2_run, name, tmp_path, 50.0)
+    same = stored_normal(name, tmp_path)
+    other, warning = with_warning(stored_normal, name, tmp_path, 50.0)
     for idata in (same, other):
         np.testing.assert_allclose(idata.posterior.x, position, rtol=1e-6)
     assert same.posterior.attrs["verdict"] == "ok" and "drifts" in warning
@@ -323,4 +323,12 @@ def test_a_finished_version_2_is_returned_but_not_trusted_on_another_model(tmp_p
 
 
 def test_an_unfinished_version_2_goes_on(tmp_path):
-    assert_moments(draws(version_2_run("checkpoint_v2.npz", tmp_path), "x"), 0, 1, 0.03)
+    assert_moments(draws(stored_normal("checkpoint_v2.npz", tmp_path), "x"), 0, 1, 0.03)
+
+
+def test_a_finished_version_3_is_returned(tmp_path):
+    name = "checkpoint_v3_finished.npz"
+    with np.load(helpers.DATA / name) as stored:
+        position = stored["cloud/position"][..., 0]
+    idata = stored_normal(name, tmp_path)
+    np.testing.assert_allclose(idata.posterior.x, position, rtol=1e-6)

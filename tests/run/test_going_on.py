@@ -64,6 +64,16 @@ def test_going_on_costs_no_more_than_asking_at_once(finished, tmp_path, no_new_s
         assert cost(again) == cost(later)
 
 
+def test_kept_draws_are_replaced_if_the_longer_history_differs(finished, tmp_path):
+    path = tmp_path / "run.npz"
+    with np.load(finished[1]) as stored:
+        entries = dict(stored)
+    entries["cloud/position"][..., 0] += 1  # mu, by 0.3 sd
+    np.savez(path, **entries)
+    idata = sample(0, schools, DATA, min_ess=8000, checkpoint=path)
+    assert abs(idata.posterior.mu.mean() - finished[0].posterior.mu.mean()) < 0.15
+
+
 def test_going_on_outlasts_ctrl_c_and_other_var_names(finished, tmp_path, monkeypatch):
     options = {"min_ess": 8000, "checkpoint": shutil.copy(finished[1], tmp_path)}
     with monkeypatch.context() as patch:
@@ -161,7 +171,10 @@ def test_an_older_finished_file_goes_on_from_its_particles(
 
 
 def test_a_warm_start_saves_gradients_and_only_reads(finished, no_new_start):
-    data, before = (EFFECTS + np.linspace(-1, 1, 8), ERRORS), finished[1].read_bytes()
+    data, before = (
+        (EFFECTS + np.linspace(-0.5, 0.5, 8), ERRORS),
+        finished[1].read_bytes(),
+    )
     cold = sample(1, schools, data)
     no_new_start()
     warm = sample(1, schools, data, warm_start=finished[1], record_every=2)

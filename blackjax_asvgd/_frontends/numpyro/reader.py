@@ -116,6 +116,7 @@ class ModelReader:
             discrete=self._discrete(drawn),
             auxiliary_logdensity=flat.radial_logdensity,
             stored=stored,
+            discrete_latents=discrete,
             improper=sites.improper,
             notes=self._notes,
             pointwise_notes=pointwise_notes,

@@ -103,10 +103,8 @@ class EachMode(Stage[Survey]):
         if survey.keeps_draws:
             (sampled,), features = survey.sampled(), self._job.features
             assert sampled.reference and run.draws
-            if (
-                sampled.reference.drift(features(run.draws), features.columns).max()
-                >= 1
-            ):
+            drift = sampled.reference.drift(features(run.draws), features.columns)
+            if drift.max() >= 1:
                 draws = gather(sampled.history, self._job.settings)
                 run = replace(run.unpolished(), draws=draws)
                 survey = survey._replace(keeps_draws=False)
