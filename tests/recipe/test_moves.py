@@ -3,10 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import sample_logdensity
 
 from blackjax_asvgd._devices import differentiate
 from blackjax_asvgd._recipe.hmc.gradients import Gradients
 from blackjax_asvgd._recipe.hmc.trajectory import MoveNoise, hmc_move
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.walkers import warm_up
+from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._recipe.widths import Widths
 from blackjax_asvgd._run import Cloud
 
@@ -59,3 +63,19 @@ def test_indexed_effects_go_one_by_one_unless_a_large_matrix_is_shared():
     indexed = differentiate(lambda x: jnp.sum(x[group] ** 2), point)
     both = differentiate(lambda x: jnp.sum((x[group] + matrix @ x) ** 2), point)
     assert indexed.is_faster_one_by_one and not both.is_faster_one_by_one
+
+
+def test_a_large_warm_up_window_is_no_larger_than_the_cloud(monkeypatch):
+    """Memory would otherwise follow the longest window."""
+    lengths, advance = [], WarmUp.advance
+
+    def recorded(*args):
+        visit, history = advance(*args)
+        lengths.append(history.logdensity.size)
+        return visit, history
+
+    monkeypatch.setattr(WarmUp, "advance", recorded)
+    monkeypatch.setattr(warm_up, "_MAX_CORRELATION", -np.inf)  # so that all are used
+    monkeypatch.setattr(Walkers, "moves_in_memory", lambda _: 0)
+    idata = sample_logdensity(0, lambda x: -x @ x / 2, np.zeros(2))
+    assert len(lengths) == 6 and max(lengths) == idata.sample_stats.lp.size

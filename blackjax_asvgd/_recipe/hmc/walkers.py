@@ -10,6 +10,7 @@ from blackjax_asvgd._run import CLOUD, Cloud, Layout
 
 MAX_LEAPFROG_STEPS = 64
 _NEAR_THE_LIMIT = 0.75  # of those
+_MANY_NUMBERS = 2**23
 
 
 class Walkers(NamedTuple):
@@ -24,6 +25,10 @@ class Walkers(NamedTuple):
 
     def steps_per_move(self) -> int:
         return min(math.ceil(self.duration / self.leapfrog_size), MAX_LEAPFROG_STEPS)
+
+    def moves_in_memory(self) -> int:
+        """How long a history may be before its size matters."""
+        return _MANY_NUMBERS // self.cloud.position.size
 
     def is_at_its_limit(self) -> bool:
         """Whether the steps are about as small as a trajectory can afford."""

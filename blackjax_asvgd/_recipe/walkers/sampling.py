@@ -27,8 +27,8 @@ _MIN_MOVES = 32
 # At least the first, since a rejected move repeats its draw. With the second, products
 # of coordinates are about as precise as those of independent draws.
 _MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
-# Beyond either of these the history is thinned, if it has draws enough.
-_MAX_KEPT_MOVES, _MANY_NUMBERS = 256, 2**23
+# Beyond this, or if it is large, the history is thinned, if it has draws enough.
+_MAX_KEPT_MOVES = 256
 _ROUND_GRADIENTS = 400  # in a row
 _MIN_ROUND_MOVES = 8
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
@@ -115,13 +115,9 @@ def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
     return Sampled(walkers, history, has_moved, 1, moves_wanted, Tally(), 0)
 
 
-def _moves_in_memory(state: Sampled) -> int:
-    return _MANY_NUMBERS // state.walkers.cloud.position.size
-
-
 def _moves_for_a_round(state: Sampled) -> int:
     affordable = _ROUND_GRADIENTS // state.walkers.steps_per_move()
-    in_memory = max(_moves_in_memory(state) // 4, _MIN_ROUND_MOVES)
+    in_memory = max(state.walkers.moves_in_memory() // 4, _MIN_ROUND_MOVES)
     num_moves = min(state.moves_wanted - state.num_moves, affordable, in_memory)
     pair = 2 * state.thinning  # so that the history can always be halved
     return -(-num_moves // pair) * pair
@@ -135,7 +131,7 @@ def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
         (*state.history, state.has_moved), (*new, walk.has_moved[kept]), strict=True
     )
     arrays = [np.concatenate(pair, axis=1) for pair in pairs]
-    most = min(_MAX_KEPT_MOVES, _moves_in_memory(state))
+    most = min(_MAX_KEPT_MOVES, state.walkers.moves_in_memory())
     if arrays[0].shape[1] > max(most, 2 * goals.kept_moves):
         arrays, thinning = [array[:, 1::2].copy() for array in arrays], 2 * thinning
     position, logdensity, has_moved = arrays

@@ -28,11 +28,17 @@ class WarmUp:
     ) -> tuple[Visit, Draws]:
         """One window, and its history."""
         walkers, number = visit.walkers, visit.windows
-        walk = job.walk(rng, walkers, _WINDOWS[number], is_strict=number > 1)
+        # A window is held with its gradients, so a large one is at most a cloud's size.
+        of_a_cloud = max(
+            job.settings.num_draws // job.widths.walkers, _WINDOWS[_MIN_WINDOWS]
+        )
+        num_moves = min(_WINDOWS[number], max(walkers.moves_in_memory(), of_a_cloud))
+        walk = job.walk(rng, walkers, num_moves, is_strict=number > 1)
         if not walk.history.is_bounded():
             raise RunawayError
         sources = _replacements(rng, walk, job.settings.num_chains)
-        history = walk.history.take(sources)
+        is_whole = np.array_equal(sources, np.arange(len(sources)))
+        history = walk.history if is_whole else walk.history.take(sources)
         draws = job.coordinates.to_model(history, walkers.form)
         walkers = walk.walkers._replace(cloud=history.last())
         tuned, cost = retune(job, walkers, draws, history)
@@ -41,7 +47,7 @@ class WarmUp:
         is_reshaped = not is_same_form(tuned.form, job.home)
         has_mixed = (
             number + 1 >= _MIN_WINDOWS + is_reshaped
-            and np.array_equal(sources, np.arange(len(sources)))
+            and is_whole
             and correlation < _MAX_CORRELATION
         )
         was_long = number > _MIN_WINDOWS and walk.cost.sequential > _LONG_WINDOW
