@@ -74,20 +74,24 @@ class Centring(Coordinates):
 
     def _place(self, z: np.ndarray, form: Centredness) -> Placed:
         placed = self._batched()(z.reshape(-1, z.shape[-1]), form.values)
-        return Placed(*(array.reshape(z.shape).astype(float) for array in placed))
+        return Placed(*(np.asarray(array, float).reshape(z.shape) for array in placed))
 
 
 def _choose_for_site(placed: Placed) -> np.ndarray:
     """Each element's best, drawn to the site's best as far as it is only noise."""
     half = len(placed.position) // 2
-    # The loss is log sd(z) - mean(log dz/dx), on all the draws and on each half.
-    z = np.stack([_centre(placed, c) for c in _CHOICES])
-    slopes = (_CHOICES[:, None] - 1) * placed.log_scale[:, None]
-    whole, first, second = (
-        np.nan_to_num(
-            np.log(z[:, rows].std(axis=1)) - slopes[rows].mean(axis=0), nan=np.inf
-        )
-        for rows in (np.s_[:], np.s_[:half], np.s_[half:])
+
+    def losses(centredness: float) -> list[np.ndarray]:
+        """log sd(z) - mean(log dz/dx), on all the draws and on each half."""
+        z = _centre(placed, centredness)
+        return [
+            np.log(z[rows].std(axis=0))
+            - (centredness - 1) * placed.log_scale[rows].mean(axis=0)
+            for rows in (np.s_[:], np.s_[:half], np.s_[half:])
+        ]
+
+    whole, first, second = np.nan_to_num(
+        np.stack([*map(losses, _CHOICES)], axis=1), nan=np.inf
     )
     own, shared = _CHOICES[whole.argmin(axis=0)], _CHOICES[whole.sum(axis=1).argmin()]
     disagreement = _CHOICES[first.argmin(axis=0)] - _CHOICES[second.argmin(axis=0)]
