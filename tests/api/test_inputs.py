@@ -1,5 +1,6 @@
 """Data in many forms, start values, predictions, compiling, and what is refused."""
 
+import threading
 from concurrent.futures import wait
 
 import jax
@@ -21,6 +22,7 @@ from models import X, Y, line
 from numpyro.infer import init_to_mean, init_to_value
 
 from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
+from blackjax_asvgd._basics import usable_cores
 from blackjax_asvgd._devices import compiler
 
 
@@ -32,7 +34,8 @@ def idata():
 @pytest.fixture
 def compilations():
     # A call that was refused may have left some compiling in the background.
-    wait(list(compiler._cache.values()))
+    barrier = threading.Barrier(usable_cores())  # which only idle compilers can reach
+    wait([compiler._compilers.submit(barrier.wait) for _ in range(barrier.parties)])
     events = []
 
     def listen(event, duration, **_):
