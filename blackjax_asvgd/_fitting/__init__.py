@@ -23,7 +23,6 @@ from blackjax_asvgd._fitting.lbfgs import (
 )
 from blackjax_asvgd._fitting.whitening import (
     Whitening,
-    covariance_product,
     damped_whitening,
     estimate_whitening,
     geometric_mean,
@@ -43,7 +42,6 @@ __all__ = [
     "ascend",
     "climb",
     "climb_to_end",
-    "covariance_product",
     "damped_whitening",
     "diagonal_gaussian",
     "elbo_of",

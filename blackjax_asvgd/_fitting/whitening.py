@@ -4,7 +4,6 @@
 whatever JAX's setting is. The adaptive kernel runs the same code in JAX.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,16 +93,6 @@ def padded(whitening: Whitening, rank: int) -> Whitening:
         basis=np.pad(whitening.basis, ((0, 0), (0, extra))),
         stretch=np.pad(whitening.stretch, (0, extra), constant_values=1),
     )
-
-
-def covariance_product(whitening: Whitening) -> Callable[[Any], Any]:
-    """Multiplies rows by the covariance that a standard normal has in positions."""
-    _, scale, basis, stretch = whitening
-    variances, left = scale**2, scale[:, None] * basis
-    right = (left * (stretch**2 - 1)).T
-    if len(stretch) == 0:
-        return lambda rows: variances * rows
-    return lambda rows: variances * rows + rows @ left @ right
 
 
 def damped_whitening(

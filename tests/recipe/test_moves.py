@@ -6,7 +6,9 @@ import pytest
 from helpers import sample_logdensity
 
 from blackjax_asvgd._devices import differentiate
+from blackjax_asvgd._fitting import Whitening, diagonal_gaussian
 from blackjax_asvgd._recipe.hmc.gradients import Gradients
+from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._recipe.hmc.trajectory import MoveNoise, hmc_move
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.walkers import warm_up
@@ -20,7 +22,22 @@ def moved(rng, density, position, step_size):
     energies, sizes = np.sum(momenta**2, axis=1) / 2, np.full(count, step_size)
     noise = MoveNoise(momenta, energies, sizes, rng.random(count))
     start = Cloud(position, *density(position, True))
-    return hmc_move(density, lambda momentum: momentum, 2, start, noise)
+    unit = diagonal_gaussian(0 * position[0], np.ones(position.shape[1]))
+    return hmc_move(density, Mass(unit), 2, start, noise)
+
+
+@pytest.mark.parametrize("stretch", [(30, 0.05), (1e5, 1), (2, 1e-4)])
+def test_the_energy_is_exact_and_the_velocity_is_odd_and_close(stretch):
+    rng = np.random.default_rng(0)
+    basis, scale = np.linalg.qr(rng.normal(size=(50, 2)))[0], np.logspace(-25, 15, 50)
+    whitening = Whitening(np.zeros(50), scale, basis, np.array(stretch, float))
+    mass, white = Mass(whitening), rng.normal(size=(8, 50))
+    momenta = whitening.gradient_to_position(white)
+    energies = np.sum(white**2, axis=1) / 2
+    np.testing.assert_allclose(mass.kinetic_energy(momenta), energies, rtol=1e-7)
+    velocities = mass.velocity(momenta)
+    np.testing.assert_array_equal(mass.velocity(-momenta), -velocities)
+    np.testing.assert_allclose(whitening.to_white(velocities), white, atol=1e-3)
 
 
 def test_long_steps_on_a_standard_normal_are_all_accepted_in_any_dimension():

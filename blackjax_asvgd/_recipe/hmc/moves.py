@@ -19,7 +19,6 @@ from blackjax_asvgd._devices import Compiled, Program
 from blackjax_asvgd._fitting import (
     Evaluate,
     Whitening,
-    covariance_product,
     mark_failures,
     padded,
     whitening_rank,
@@ -33,6 +32,7 @@ from blackjax_asvgd._recipe.coordinates.base import (
 )
 from blackjax_asvgd._recipe.coordinates.conditioned import Choice
 from blackjax_asvgd._recipe.hmc.gradients import Gradients
+from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._recipe.hmc.trajectory import (
     Differentiate,
     Integrator,
@@ -101,7 +101,7 @@ class Moves:
     def integrator(self, form: Choice, whitening: Whitening) -> Integrator:
         move: Any
         if self._widths.is_on_the_host or form.is_conditional:
-            move = partial(hmc_move, self._at(form), covariance_product(whitening))
+            move = partial(hmc_move, self._at(form), Mass(whitening))
         else:
             rank = whitening_rank(len(whitening.shift), math.inf)
             shared = self._whole_moves().keep((form.other, padded(whitening, rank), 0))
@@ -140,9 +140,7 @@ def _compile_moves(
     def move(data: Any, shared: Any, rows: Any) -> Moved:
         form, whitening, num_steps = shared
         both = jax.vmap(lambda z: program.call(data, form, z))
-        block = partial(
-            hmc_move, lambda z, _: both(z), covariance_product(whitening), num_steps
-        )
+        block = partial(hmc_move, lambda z, _: both(z), Mass(whitening), num_steps)
         return map_blocks(block, program.block_size(mesh), *rows)
 
     whitening = example_whitening(target, whitening_rank(len(target.centre), math.inf))

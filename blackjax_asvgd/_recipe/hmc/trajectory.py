@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax
 
 from blackjax_asvgd._basics import namespace
+from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._run import Cloud
 
 # From positions, and whether the values are wanted, to the values and the gradients.
@@ -44,7 +45,7 @@ Integrator = Callable[[int, Cloud, MoveNoise], Moved]
 
 def hmc_move(
     differentiate: Differentiate,
-    velocity_of: Callable[[Any], Any],
+    mass: Mass,
     num_steps: Any,
     start: Cloud,
     noise: MoveNoise,
@@ -55,15 +56,16 @@ def hmc_move(
     def leapfrog(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         shift, momentum, _ = carry
         # Summed apart from the position, which may be large beside it.
-        shift = shift + drift * velocity_of(momentum)
+        shift += drift * mass.velocity(momentum)
         position, is_last = start.position + shift, number == num_steps - 1
         end = Cloud(position, *differentiate(position, is_last))
-        return shift, momentum + (2 - is_last) * kick * end.gradient, end
+        momentum += (2 - is_last) * kick * end.gradient
+        return shift, momentum, end
 
     carry = xp.zeros_like(noise.momentum), noise.momentum + kick * start.gradient
     _, momentum, end = _repeat(num_steps, leapfrog, (*carry, start))
 
-    kinetic_energy = xp.einsum("wd,wd->w", momentum, velocity_of(momentum)) / 2
+    kinetic_energy = mass.kinetic_energy(momentum)
     gain = end.logdensity - start.logdensity + (noise.kinetic_energy - kinetic_energy)
     is_finite = xp.isfinite(gain)
     acceptance = xp.where(is_finite, xp.exp(xp.minimum(gain, 0)), 0)
