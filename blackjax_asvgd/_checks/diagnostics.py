@@ -55,16 +55,23 @@ def diagnose(history: Sequence[np.ndarray], has_moved: np.ndarray) -> Diagnostic
 
 def _memories(history: np.ndarray) -> list[np.ndarray]:
     """Cheap scores of how long each feature's values and sizes are remembered."""
-    centred = (history - history.mean(axis=(0, 1))).astype(np.float32)
-    standard = np.clip(centred / (centred.std(axis=(0, 1)) + 1e-30), -_CLIP, _CLIP)
+    # A row for each feature, since NumPy is slow along a short last axis.
+    centred = history - history.mean(axis=(0, 1))
+    standard = np.moveaxis(centred, 2, 0).astype(np.float32, order="C")
+    standard /= np.sqrt(_mean_product(standard, standard))[:, None, None] + 1e-30
+    np.clip(standard, -_CLIP, _CLIP, out=standard)
     scores = []
     for values in (standard, np.abs(standard)):
-        values = values - values.mean(axis=(0, 1))
-        variance = np.einsum("wtf,wtf->f", values, values) + 1e-30
-        next_move = np.einsum("wtf,wtf->f", values[:, 1:], values[:, :-1])
-        whole_walk = np.sum(values.mean(axis=1) ** 2, axis=0)
+        values -= values.mean(axis=(1, 2), keepdims=True)
+        variance = _mean_product(values, values) + 1e-30
+        next_move = _mean_product(values[..., 1:], values[..., :-1])
+        whole_walk = np.mean(values.mean(axis=2) ** 2, axis=1)
         scores += [next_move / variance, whole_walk / variance]
     return scores
+
+
+def _mean_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.vecdot(first, second).mean(axis=1) / first.shape[2]
 
 
 def _is_split(values: np.ndarray) -> bool:

@@ -64,7 +64,7 @@ class PolishKernel:
         self.condition_number = float(np.mean(1 / weights[0])) / 2
         sets = [(own, weights[0]), (None, weights[1])]
         if len(own.stretch) == 0:  # they are the same
-            sets = [(None, sum(weights))]
+            sets = [(None, weights[0] + weights[1])]
         self.lines = [
             _Lines(each, weight, _scales(_along(each, white.position))[:, None])
             for each, weight in sets
@@ -83,13 +83,14 @@ class PolishKernel:
 
     def force_and_residual(self, white: Cloud) -> tuple[np.ndarray, float]:
         """The first is SVGD's direction, phi = (K G + sum_j grad_2 k(x_i, x_j)) / N."""
-        (z, _, gradient), residuals = white, []
+        (z, _, gradient), residual = white, math.nan
         total = np.empty_like(z)
         total[:] = (1 + _BILINEAR_WEIGHT) * gradient.sum(axis=0)  # the parts' constants
         for lines in self.lines:
             places = _along(lines.axes, z), _along(lines.axes, gradient)
             total += lines.stein(*places)
-            residuals.append(_residual(*places))
+            if lines is self.lines[0]:
+                residual = _residual(*places)
         if self.is_dense:
             violations = z.T @ gradient + len(z) * np.eye(z.shape[1], dtype=z.dtype)
             total += z @ (_BILINEAR_WEIGHT * violations)
@@ -98,7 +99,7 @@ class PolishKernel:
             violations = along.T @ gradient + len(z) * self.wide_axes.T
             total += along @ (_BILINEAR_WEIGHT * violations)
         total /= len(z)
-        return total, residuals[0]
+        return total, residual
 
 
 def _residual(u: np.ndarray, slopes: np.ndarray) -> float:
