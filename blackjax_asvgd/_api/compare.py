@@ -244,7 +244,7 @@ def _read_reference(reference: Any, problem: Problem) -> dict[str, np.ndarray]:
     shapes = {
         name: leaf.shape
         for name, leaf in problem.target.outputs.shapes.items()
-        if problem.stored is None or name in problem.stored
+        if problem.stores(name)
     }
     draws = {find_name(name, shapes): reference[name] for name in reference}
     draws = {n: np.asarray(draws[n], float) for n in shapes if n in draws}

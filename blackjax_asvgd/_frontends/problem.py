@@ -37,3 +37,6 @@ class Problem:
     improper: list[str] = field(default_factory=list)  # sites with such a prior
     notes: list[str] = field(default_factory=list)  # to warn the user of
     pointwise_notes: list[str] = field(default_factory=list)  # on why that is missing
+
+    def stores(self, name: str) -> bool:
+        return self.stored is None or name in self.stored

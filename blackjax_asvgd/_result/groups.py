@@ -119,8 +119,7 @@ class Groups:
         return labels.dataset(self._wanted(latent), ("chain", "iteration", "draw"))
 
     def _wanted(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        stored = self._problem.stored
-        return {n: v for n, v in values.items() if stored is None or n in stored}
+        return {n: v for n, v in values.items() if self._problem.stores(n)}
 
     def _blanked(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return values | {
