@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.judge import Judge
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.modes.weigh import Weigh
@@ -24,6 +25,8 @@ def taken_up(job: Job, method: Method, run: Run) -> Run:
         run = replace(
             run, states=states, stage=stage, round=survey.num_rounds, verdict=None
         )
+    elif run.stage == method.place_of(Judge.name) and survey.has_missed_a_request():
+        run = replace(run, verdict=None)  # whether that matters is up to this call
     if run.verdict is not None:
         return run
     # The features that the checks watch follow `var_names`, which may have changed.

@@ -107,10 +107,15 @@ def test_the_remedy_for_too_few_draws_works(tmp_path, monkeypatch, no_new_start)
     assert later.trace.gradient_evaluations.min() > cost(first)
 
 
-def test_a_min_ess_beyond_the_budget_is_warned_of(monkeypatch):
+def test_a_min_ess_beyond_the_budget_is_warned_of_if_asked_for(monkeypatch, tmp_path):
     monkeypatch.setattr(Sample, "_goals", _without_patience(Sample._goals))
-    _, warning = with_warning(sample, 0, line, (X, Y), min_ess=20_000)
+    call, path = (sample, 0, line, (X, Y)), tmp_path / "run.npz"
+    first, warning = with_warning(*call, min_ess=20_000, checkpoint=path)
     assert "`min_ess=20000` was beyond" in warning and "settle" not in warning
+    content = sample(0, line, (X, Y), checkpoint=path)
+    assert content.posterior.attrs["verdict"] == "ok"
+    again, same = with_warning(*call, min_ess=20_000, checkpoint=path)
+    assert same == warning and cost(again) == cost(content) == cost(first)
 
 
 def _without_patience(goals):

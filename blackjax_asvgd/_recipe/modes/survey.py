@@ -29,6 +29,10 @@ class Survey(NamedTuple):
         short = (n for n, v in enumerate(self.visits) if v.falls_short(min_ess))
         return next(short, None)
 
+    def has_missed_a_request(self) -> bool:
+        """Whether any visit has ended below the `min_ess` that it went on for."""
+        return any(visit.asked > visit.ess for visit in self.visits)
+
     def with_visit(self, number: int, visit: Visit) -> "Survey":
         visits = [visit if n == number else old for n, old in enumerate(self.visits)]
         return self._replace(visits=visits)

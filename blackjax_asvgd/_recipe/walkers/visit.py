@@ -48,10 +48,15 @@ class Visit(NamedTuple):
     def is_over(self) -> bool:
         return self.sampled is not None and self.sampled.reference is not None
 
+    @property
+    def ess(self) -> float:
+        """The least of any feature, at the last look."""
+        assert self.sampled and self.sampled.diagnostics
+        return self.sampled.diagnostics.ess.min()
+
     def falls_short(self, min_ess: float) -> bool:
         """Whether it has ended below that, without having tried for as much."""
-        assert self.sampled and self.sampled.diagnostics
-        return min_ess > max(self.asked, self.sampled.diagnostics.ess.min())
+        return min_ess > max(self.asked, self.ess)
 
     def reopened(self, min_ess: float) -> "Visit":
         assert self.sampled
