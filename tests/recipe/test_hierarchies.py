@@ -21,7 +21,9 @@ from models import EFFECTS, ERRORS, schools, schools_tau
 from scipy import stats
 
 from blackjax_asvgd._recipe.search import structure
+from blackjax_asvgd._recipe.walkers import sampling, warm_up
 from blackjax_asvgd._recipe.walkers.sampling import Sample
+from blackjax_asvgd._run import Cost
 from blackjax_asvgd._structure import fit_conditional
 
 pytestmark = pytest.mark.slow
@@ -124,12 +126,22 @@ def test_a_funnel_in_a_plain_log_density_is_opened(mean, text):
     assert idata.posterior.attrs["reparameterized"] == f"x: {text} v"
 
 
-def test_a_poor_map_is_given_up(monkeypatch):
+@pytest.mark.parametrize("shows_late", [False, True])
+def test_a_poor_map_is_given_up(monkeypatch, shows_late):
     def turned_around(*args):
         conditional, centre = fit_conditional(*args)
         return conditional._replace(powers=-conditional.powers), centre
 
+    def only_once_thinned(rng, job, goals, state, diagnostics, go=sampling._retuned):
+        if state.thinning == 1:
+            return state, Cost()
+        return go(rng, job, goals, state, diagnostics)
+
     monkeypatch.setattr(structure, "fit_conditional", turned_around)
+    if shows_late:
+        monkeypatch.setattr(warm_up, "with_the_better_side", lambda *a: (a[2], Cost()))
+        monkeypatch.setattr(sampling, "_retuned", only_once_thinned)
+        monkeypatch.setattr(sampling, "_MAX_KEPT_MOVES", 0)
     idata = sample(0, schools, CENTRED)
     assert idata.posterior.attrs["reparameterized"].startswith("theta: centredness")
     assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))

@@ -158,14 +158,13 @@ def _looked_over(
         # Walkers that never moved would count as one draw each.
         needed = goals.min_ess / max(diagnostics.ess.min() - job.widths.walkers / 2, 1)
         if _is_out_of_reach(job, goals, needed, state, spent):
-            return ended(job, state), Cost()
+            return _given_up(rng, job, goals, state)
         growth = max(growth, needed)
     elif growth <= 1:
         return ended(job, state), Cost()
     moves_wanted = int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
     state = state._replace(moves_wanted=moves_wanted)
-    # A longer history shows the tails, and so gives a better tuning.
-    if moves_wanted >= _WORTH_RETUNING * state.num_moves and state.thinning == 1:
+    if moves_wanted >= _WORTH_RETUNING * state.num_moves:
         return _retuned(rng, job, goals, state, diagnostics)
     return state, Cost()
 
@@ -182,21 +181,51 @@ def _retuned(
     state: Sampled,
     diagnostics: Diagnostics,
 ) -> tuple[Sampled, Cost]:
-    walkers, cost = retune(job, state.walkers, state.history)
-    old, new = (w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers))
-    price = state.sequential * job.widths.walkers / diagnostics.ess.min()
-    walkers, of_the_trial = with_the_better_side(
-        rng, job, walkers, state.history, price
-    )
+    """A longer history shows the tails, and so gives a better tuning and choice."""
+    walkers, cost, is_outdated = state.walkers, Cost(), False
+    if state.thinning == 1:  # or else it does not show what one move does
+        walkers, cost = retune(job, walkers, state.history)
+        old, new = (
+            w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers)
+        )
+        is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
+        is_outdated = is_cold or new > _STILL_SPREADING * old
+    walkers, restarts, of_the_trial = _tried(rng, job, state, walkers)
     cost = cost.plus(of_the_trial)
-    is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
+    if restarts:
+        return _afresh(walkers, goals.min_moves), cost
     # The plan was for so many gradients, and longer moves also get further.
     share = min(state.walkers.steps_per_move() / walkers.steps_per_move(), 1)
-    if is_cold or new > _STILL_SPREADING * old:
+    if is_outdated:
         moves = max(int(share * state.moves_wanted), goals.min_moves)
         return _afresh(walkers, moves), cost
     moves = state.num_moves + math.ceil(share * (state.moves_wanted - state.num_moves))
     return state._replace(walkers=walkers, moves_wanted=moves), cost
+
+
+def _given_up(
+    rng: np.random.Generator, job: Job, goals: _Goals, state: Sampled
+) -> tuple[Sampled, Cost]:
+    """It ends, unless the conditional coordinates were at fault."""
+    if not state.walkers.form.is_conditional:
+        return ended(job, state), Cost()
+    walkers, restarts, cost = _tried(rng, job, state, state.walkers)
+    return _afresh(walkers, goals.min_moves) if restarts else ended(job, state), cost
+
+
+def _tried(
+    rng: np.random.Generator, job: Job, state: Sampled, walkers: Walkers
+) -> tuple[Walkers, bool, Cost]:
+    """The walkers on the better side, and whether they should start a new history.
+
+    One that is too slow for the checks would hold back what a new side gathers.
+    """
+    assert state.diagnostics
+    ess, count = state.diagnostics.ess.min(), job.widths.walkers
+    price = state.sequential * count / ess
+    new, cost = with_the_better_side(rng, job, walkers, state.history, price)
+    has_changed = new.form.is_conditional != walkers.form.is_conditional
+    return new, has_changed and ess < min_ess(count), cost
 
 
 def _is_out_of_reach(
