@@ -6,6 +6,7 @@ of its prior's and that of all else, so a change of weights only rescales the ax
 Here each point is a column, so that picking effects is quick.
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -40,7 +41,8 @@ class Spring(NamedTuple):
     def force(self, w: np.ndarray) -> np.ndarray:
         if len(self.anchors) == 0:
             return self.pull
-        return self.pull - self.coupling @ w[self.anchors]
+        force = self.coupling @ w[self.anchors]
+        return np.subtract(self.pull, force, out=force)
 
 
 class Block(NamedTuple):
@@ -52,15 +54,35 @@ class Block(NamedTuple):
     def given(
         self, weights: np.ndarray, w: np.ndarray
     ) -> tuple[Any, Any, list[Any], list[Any]]:
-        """The axes' means and precisions, and each spring's weights and forces."""
+        """The axes' means and variances, and each spring's weights and forces."""
         factors = [1 / (spring.mixture @ (1 / weights)) for spring in self.springs]
         forces = [spring.force(w) for spring in self.springs]
-        stiffnesses = [spring.stiffness for spring in self.springs]
-        precision, pull = (
-            reduce(np.add, map(np.multiply, factors, each))
-            for each in (stiffnesses, forces)
-        )
-        return pull / precision, precision, factors, forces
+        variance = _weighted(factors, [spring.stiffness for spring in self.springs])
+        np.reciprocal(variance, out=variance)
+        mean = _weighted(factors, forces)
+        mean *= variance
+        return mean, variance, factors, forces
+
+
+def _weighted(factors: Sequence[Any], terms: Sequence[Any]) -> np.ndarray:
+    """The sum of their products. Those of rows and columns are one matrix product."""
+    outer, products = [], []
+    for factor, term in zip(factors, terms, strict=True):
+        if len(factor) == term.shape[1] == 1:
+            outer.append((factor, term))
+        else:
+            products.append(factor * term)
+    if outer:
+        rows, columns = zip(*outer, strict=True)
+        products.append(np.dot(np.concatenate(columns, axis=1), np.concatenate(rows)))
+    return reduce(operator.iadd, products)
+
+
+def _over_axes(term: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The sum of their product's rows, as one row."""
+    if term.shape[1] == 1:
+        return term.T @ gradient
+    return np.einsum("ap,ap->p", term, gradient)[None]
 
 
 class Blocks(NamedTuple):
@@ -90,28 +112,30 @@ class Blocks(NamedTuple):
         w, tape = np.empty_like(u), []
         log_jacobian = np.full(u.shape[1], self.log_volume)
         for block in self.each:
-            mean, precision, *rest = block.given(weights, w)
-            width = 1 / np.sqrt(precision)
-            offset = u[block.effects] * width
-            w[block.effects] = block.axes @ (mean + offset)
-            log_jacobian += np.log(width).sum(axis=0)
-            tape.append((block, mean + offset / 2, width, *rest))
+            mean, variance, *rest = block.given(weights, w)
+            width, offset = np.sqrt(variance), u[block.effects]
+            offset *= width
+            place = mean + offset
+            w[block.effects] = block.axes @ place
+            log_jacobian += np.log(width, out=offset).sum(axis=0)
+            tape.append((block, mean + place, variance, width, *rest))
 
         def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """It overwrites its argument."""
             in_weights = 0
-            for block, lever, width, factors, forces in reversed(tape):
-                in_u = (block.axes.T @ in_w[block.effects]) * width
-                in_w[block.effects], in_force = in_u, in_u * width
-                in_precision = -0.5 * width**2 - in_force * lever
+            for block, lever, variance, width, factors, forces in reversed(tape):
+                in_force = block.axes.T @ in_w[block.effects]
+                in_w[block.effects] = in_force * width
+                in_force *= variance
+                in_precision = -0.5 * (in_force * lever + variance)
                 for spring, factor, force in zip(
                     block.springs, factors, forces, strict=True
                 ):
                     if len(spring.anchors):
                         in_w[spring.anchors] -= spring.coupling.T @ (in_force * factor)
-                    in_factor = in_force * force + in_precision * spring.stiffness
-                    if len(factor) == 1:
-                        in_factor = in_factor.sum(axis=0)
+                    product = _over_axes if len(factor) == 1 else np.multiply
+                    in_factor = product(force, in_force)
+                    in_factor += product(spring.stiffness, in_precision)
                     in_weights += spring.mixture.T @ (in_factor * factor**2)
             return in_w, in_weights / weights
 
@@ -120,9 +144,9 @@ class Blocks(NamedTuple):
     def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
         u = np.empty_like(w)
         for block in self.each:
-            mean, precision, *_ = block.given(weights, w)
+            mean, variance, *_ = block.given(weights, w)
             offset = block.to_axes @ w[block.effects] - mean
-            u[block.effects] = offset * np.sqrt(precision)
+            u[block.effects] = offset / np.sqrt(variance)
         return u
 
 
@@ -133,7 +157,7 @@ def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
 
     def rank(prior: int) -> tuple[float, bool]:
         effects = np.flatnonzero(quadratic.priors == prior)
-        size = len(effects) if prior else max(len(effects), _FEW)
+        size = _with_ancestors(quadratic, prior) if prior else max(len(effects), _FEW)
         return size, _is_diagonal(total[effects][:, effects])
 
     for prior in sorted(np.unique(quadratic.priors), key=rank):
@@ -143,6 +167,19 @@ def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
             effects = effects[reverse_cuthill_mckee(within, symmetric_mode=True)]
         # One that touches many others would, if summed out first, join them all.
         yield effects[np.argsort(~_is_hub(degrees[effects]), kind="stable")]
+
+
+def _with_ancestors(quadratic: Quadratic, prior: int) -> int:
+    """How many effects have this prior, or are scaled ones that it depends on.
+
+    So a block comes after those, as a level does after its trend. Otherwise a tight
+    prior would seem to pin the level down, when it only ties it to the trend.
+    """
+    family = [prior]
+    for member in family:
+        is_touched = quadratic.parts[member].curvature.diagonal() != 0
+        family += {*np.unique(quadratic.priors[is_touched])} - {0, *family}
+    return int(np.isin(quadratic.priors, family).sum())
 
 
 def _is_hub(degrees: np.ndarray) -> np.ndarray:
@@ -205,13 +242,24 @@ def _summed_out(
     product = _product_with(slope)
     for n in rows:
         half = product(inner[n] @ slope / 2 - across[n])
-        change = sparse.coo_array(half + half.T)
-        indices = anchors[change.row], anchors[change.col]
-        change = sparse.csr_array((change.data, indices), parts[n].curvature.shape)
+        change = _placed(half + half.T, anchors, len(is_earlier))
         pull = parts[n].pull.copy()
         pull[anchors] -= mean @ across[n] + (pulls[n] - inner[n] @ mean) @ slope
         tied[n] = Part(parts[n].powers, pull, parts[n].curvature + change)
     return Block(effects, _quick(axes), _quick(to_axes), springs), tied, log_volume
+
+
+def _placed(matrix: Any, places: np.ndarray, size: int) -> Any:
+    """As those rows and columns of a larger, sparse one. The places are in order."""
+    counts = np.zeros(size + 1, int)
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+        entries = matrix.data, places[matrix.indices]
+        counts[places + 1] = np.diff(matrix.indptr)
+    else:  # SciPy would take long to look for zeros
+        entries = matrix.ravel(), np.tile(places, len(places))
+        counts[places + 1] = len(places)
+    return sparse.csr_array((*entries, counts.cumsum()), (size, size))
 
 
 def _total(arrays: dict[int, Any], members: Sequence[int]) -> Any:

@@ -47,11 +47,13 @@ class Conditional(NamedTuple):
         values, slopes = self.curves.at(x)
         weights = np.exp(self.powers @ values)
         w, of_the_effects, back = self.normal.forward(weights, x[self.effects])
-        totals, shrink = self.stretch.sum(axis=0), 1
-        if self.stretch.any():
-            shrink = np.exp(self.stretch @ -values)
-        x[self.effects] = w * shrink
-        position, log_jacobian = x.T, log_jacobian + of_the_effects - totals @ values
+        log_jacobian = log_jacobian + of_the_effects
+        if is_stretched := self.stretch.any():
+            totals, shrink = self.stretch.sum(axis=0), np.exp(self.stretch @ -values)
+            log_jacobian -= totals @ values
+            w *= shrink
+        x[self.effects] = w
+        position = x.T
         if self.walls:
             position, at_walls, through_walls = self.walls.forward(position)
             log_jacobian += at_walls.sum(axis=1)
@@ -59,8 +61,10 @@ class Conditional(NamedTuple):
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             gradient = through_walls(gradient) if self.walls else gradient
             in_z = np.array(gradient.T, float, order="C")
-            in_w = in_z[self.effects] * shrink
-            in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
+            in_w, in_stretch = in_z[self.effects], 0
+            if is_stretched:
+                in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
+                in_w *= shrink
             in_z[self.effects], in_weights = back(in_w)
             self.curves.pull_back(
                 (self.powers.T @ in_weights - in_stretch) * slopes, in_z

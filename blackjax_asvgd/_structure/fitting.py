@@ -109,6 +109,10 @@ def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) 
         density = terms.sum_of(terms.each)
         z, elbo, misfit = _climbed(rng, conditional, density, start, trust)
         point, widths = conditional.to_model(z)[0], _widths(found, len(point))
+        if is_first:
+            # While the scales were held, an entry of a Cholesky factor could do their
+            # work. Left there, it would keep them small.
+            point = np.where(structure.is_indirect, fit.point, point)
         fit = _Fit(is_scale, point, widths, elbo, misfit, conditional)
 
         is_over = fit.elbo < best.elbo + _SETTLED or (number and (z == start).all())

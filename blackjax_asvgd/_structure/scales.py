@@ -34,6 +34,8 @@ class Scaled(NamedTuple):
 class Structure(NamedTuple):
     terms: Sequence[Scaled]  # the widest is the first
     is_scale: np.ndarray  # for each coordinate
+    # Whether it acts on some term only through other effects, as a correlation does.
+    is_indirect: np.ndarray
 
 
 def suspect_scales(
@@ -66,13 +68,16 @@ def confirm_scales(
     None if that is only the scale of the noise, which makes no funnel.
     """
     found, is_scale, has_funnel = [], np.zeros_like(is_suspect), False
+    is_indirect = np.zeros_like(is_suspect)
     for term in terms:
         own = (array[term.support] for array in (is_suspect, point, widths))
-        found.append(scaled := _confirmed(rng, term, *own))
+        scaled, indirect = _confirmed(rng, term, *own)
+        found.append(scaled)
         is_scale[term.support[scaled.scales]] = True
+        is_indirect[term.support[indirect]] = True
         is_noise = (scaled.witnesses != _NO_WEIGHT) & ~term.is_flat[scaled.witnesses]
         has_funnel |= not is_noise.all()
-    return Structure(found, is_scale) if has_funnel else None
+    return Structure(found, is_scale, is_indirect) if has_funnel else None
 
 
 def split(
@@ -97,7 +102,13 @@ def _suspects(rng: np.random.Generator, term: Term, is_tried: np.ndarray) -> np.
     witnesses = _explained(
         term, origin, moved, logs, masks, noise, np.ones(len(origin))
     )
-    return term.support[tried[witnesses != _UNEXPLAINED]]
+    is_kept = witnesses != _UNEXPLAINED
+    # Far from the data, all that enters an exponential acts as a weight. So a kind that
+    # a suspect of a smaller kind acts on is taken for effects.
+    sizes = np.bincount(term.kinds)[term.kinds]
+    is_effect = (is_changed & (sizes > sizes[tried, None]))[is_kept].any(axis=0)
+    is_kept &= ~np.isin(term.kinds[tried], term.kinds[is_effect])
+    return term.support[tried[is_kept]]
 
 
 def _confirmed(
@@ -106,18 +117,19 @@ def _confirmed(
     is_suspect: np.ndarray,
     point: np.ndarray,
     widths: np.ndarray,
-) -> Scaled:
+) -> tuple[Scaled, np.ndarray]:
+    """Also the effects that act on the term only through others."""
     base, tried = point * is_suspect, np.flatnonzero(is_suspect)
     if is_suspect.all() or len(tried) == 0:
-        return Scaled(term, tried[:0], tried[:0])
+        return Scaled(term, tried[:0], tried[:0]), tried[:0]
     moved = _nudged(base, tried)
     logs = term.growth(base, moved, ~is_suspect)
-    # Those that act only through other effects, as a correlation does, stay at 0.
-    masks = ~is_suspect & ~np.isnan(logs)
+    masks = ~is_suspect & ~np.isnan(logs)  # the indirect effects stay at 0
     nearby = point + widths * rng.uniform(-1, 1, len(point))
     witnesses = _explained(term, base, moved, logs, masks, nearby, widths)
     is_kept = witnesses != _UNEXPLAINED
-    return Scaled(term, tried[is_kept], witnesses[is_kept])
+    indirect = np.flatnonzero(~is_suspect & ~masks.any(axis=0))
+    return Scaled(term, tried[is_kept], witnesses[is_kept]), indirect
 
 
 def _nudged(base: np.ndarray, tried: np.ndarray) -> np.ndarray:

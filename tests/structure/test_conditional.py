@@ -1,6 +1,7 @@
 """The scales are found from gradients alone, and the map is what it claims to be."""
 
 import functools
+import itertools
 import pickle
 
 import jax
@@ -65,6 +66,21 @@ def answers(t, mean, x):
     return normal(t) + normal(mean) + normal(x) - losses.sum()
 
 
+def waiting_times(t, mean, x, y):
+    """At 0, far from the data, the few effects in y seem to be scales of those in x."""
+    logs = mean + (jnp.exp(t[0]) * x + jnp.exp(t[1]) * jnp.repeat(y, 4))[GROUP]
+    priors = normal(t, -2) + normal(mean, 0, 2) + normal(x) + normal(y)
+    return priors - jnp.sum(Y * jnp.exp(-logs) + logs)
+
+
+def centred_waiting_times(t, mean, x, y):
+    logs = mean + (x + jnp.repeat(y, 4))[GROUP]
+    priors = (
+        normal(t, -2) + normal(mean, 0, 2) + normal(x, 0, t[0]) + normal(y, 0, t[1])
+    )
+    return priors - jnp.sum(Y * jnp.exp(-logs) + logs)
+
+
 def regression(s, x):
     return normal(s) + normal(x) + normal(WALK[:120], X @ x, s)
 
@@ -78,6 +94,8 @@ MODELS = {
     bounded_walk: {"s": 1, "t": 1, "x": 300},
     answers: {"t": 1, "mean": 1, "x": 12},
     horseshoe: {"s": 1, "t": 6, "x": 6},
+    waiting_times: {"t": 2, "mean": 1, "x": 12, "y": 3},
+    centred_waiting_times: {"t": 2, "mean": 1, "x": 12, "y": 3},
 }
 
 
@@ -115,6 +133,23 @@ def test_the_scales_are_found(model):
     conditional, _, _, sites = fitted(model)
     assert [*np.delete(sites, conditional.effects)] == [n for n in sites if n in "st"]
     assert bool(conditional.walls) == (model is bounded_walk)
+
+
+def test_a_free_entry_of_a_cholesky_factor_does_not_stand_in_for_the_scales():
+    days = np.tile(np.arange(10), 12)
+    rng = np.random.default_rng(1)
+    a, b = rng.normal(0, [[30], [6]], (2, 12))[:, GROUP]
+    y = rng.normal(a + b * days, 25)
+
+    def slopes(s, t, entry, x):
+        first, second = x[:12], entry * x[:12] + jnp.exp(t[1]) * x[12:]
+        mean = jnp.exp(t[0]) * first[GROUP] + second[GROUP] * days
+        priors = normal(s) + normal(t, 3, 1) + normal(entry, 0, 3) + normal(x)
+        return priors + normal(y, mean, 4 + s)
+
+    (conditional, centre), _, sites = fit(slopes, {"s": 1, "t": 2, "entry": 1, "x": 24})
+    found = conditional.to_model(centre)[0][sites == "t"]
+    np.testing.assert_allclose(found, np.log([a.std(), b.std()]), atol=0.7)
 
 
 def test_the_scale_of_the_noise_alone_needs_no_map():
@@ -164,6 +199,25 @@ def test_the_map_of_crossed_effects_grows_in_step_with_the_model():
         return len(pickle.dumps(Blocks.of(Quadratic(parts, priors))))
 
     assert size_of_the_map(3000) < 12 * size_of_the_map(300)
+
+
+@pytest.mark.parametrize("numbers", [*itertools.permutations([1, 2, 3])])
+def test_a_level_is_mapped_after_its_trend_however_they_are_numbered(numbers):
+    """Each of three random walks drifts by the one before, and the last is observed."""
+    each = [np.eye(20, 60, 20 * n) for n in range(3)]
+    steps = np.eye(20) - np.eye(20, k=-1)
+    shocks = [steps @ each[0], steps @ each[1] - each[0], steps @ each[2] - each[1]]
+    roots = [0 * each[0], *(shocks[n] for n in np.argsort(numbers)), each[2]]
+    matrices = [root.T @ root for root in roots]
+    parts = [Part(np.zeros(0), np.zeros(60), sparse.csr_array(m)) for m in matrices]
+    blocks = Blocks.of(Quadratic(parts, np.repeat(numbers, 20)))
+
+    weights = np.ones((5, 60))
+    weights[numbers[2]] = 1e4  # the level all but follows its trend
+    axes, _, _ = blocks.forward(weights, np.eye(60))
+    precision = np.tensordot(weights[:, 0], matrices, 1)
+    widths = np.linalg.eigvalsh(axes.T @ precision @ axes) ** -0.5
+    assert np.abs(np.log(widths)).max() < np.log(4)  # other orders have up to 60
 
 
 def test_a_hessian_with_too_many_entries_gets_no_map(monkeypatch):
