@@ -2,7 +2,7 @@
 
 The model's own is NumPyro's log density and gradient, one after another in a compiled
 loop. The run has `reparameterize=False`, and follows a like one that has compiled all
-that it needs. CPU time is that of all threads.
+that it needs. CPU time is that of all threads, in the median of three turns each.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from tables import print_table
 
 from blackjax_asvgd import ConvergenceWarning, sample
 
-LOOP_LENGTH, REPEATS = 1000, 5
+LOOP_LENGTH, REPEATS, ROUNDS = 1000, 5, 3
 
 
 def cpu_seconds(fn):
@@ -56,8 +56,12 @@ def measure(name, folder):
         return sample(0, model, (data,), reparameterize=False, **options).posterior
 
     fit()
-    (seconds, posterior), own = cpu_seconds(fit), own_seconds(model, data)
-    ours = seconds / posterior.gradient_evaluations
+    runs, owns = [], []
+    for _ in range(ROUNDS):
+        seconds, posterior = cpu_seconds(fit)
+        runs.append(seconds / posterior.gradient_evaluations)
+        owns.append(own_seconds(model, data))
+    ours, own = np.median(runs), np.median(owns)
     return {
         "posterior": name,
         "gradients": posterior.gradient_evaluations,

@@ -2,7 +2,8 @@
 
 Each method meets each model in a fresh process, with an empty cache of compiled code.
 Errors are the worst over the seeds; seconds are the first seed's, with compiling and
-without imports. Each is then timed again, in a process that finds its cache filled.
+without imports. Each is then timed again, in the median of three processes that find
+its cache filled.
 """
 
 import argparse
@@ -15,6 +16,8 @@ import numpy as np
 import posteriors
 import pymc as pm
 from tables import in_fresh_process, print_table
+
+REPEATS = 3
 
 
 def kidiq(data):
@@ -104,12 +107,12 @@ def summarise(folder, name, method, num_seeds):
             "JAX_ENABLE_X64": "1",
         }
         records = in_fresh_process(__file__, *options, num_seeds, **env)
-        (again,) = in_fresh_process(__file__, *options, 1, **env)
+        again = [in_fresh_process(__file__, *options, 1, **env) for _ in range(REPEATS)]
     row = {key: max(r[key] for r in records) for key in ("mean", "sd", "tail")}
     return row | {
         "warned or diverged": sum(record["warned"] for record in records),
         "seconds": records[0]["seconds"],
-        "seconds again": again["seconds"],
+        "seconds again": np.median([record["seconds"] for (record,) in again]),
     }
 
 
