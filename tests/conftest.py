@@ -34,6 +34,15 @@ def hasty_compiling(request):
 
 
 @pytest.fixture
+def careful_compiling():
+    """For those among them that spend their time in the compiled code."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def without_structure(monkeypatch):
     """As for a model whose scales are not recognised."""
     name = "blackjax_asvgd._recipe.search.structure.fit_conditional"

@@ -165,6 +165,7 @@ TROUBLES = {
 
 
 @pytest.mark.parametrize("is_x64", [False, True])
+@pytest.mark.usefixtures("careful_compiling")
 def test_an_improper_posterior_never_settles_and_a_bad_start_is_flagged(is_x64):
     @jax.jit
     def infos_of(case, key):

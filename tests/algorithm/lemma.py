@@ -1,11 +1,19 @@
 """The step as explicit sums over particles, with either form of Q."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
 
-def pairwise(fn, cloud):
-    return np.asarray(jax.vmap(jax.vmap(fn, (None, 0)), (0, None))(cloud, cloud))
+@partial(jax.jit, static_argnums=0)
+def at_all_pairs(kernel_at, cloud):
+    """The kernel, and its gradient in each argument."""
+    kernel = kernel_at(cloud)
+    return [
+        jax.vmap(jax.vmap(fn, (None, 0)), (0, None))(cloud, cloud)
+        for fn in (kernel, jax.grad(kernel, 0), jax.grad(kernel, 1))
+    ]
 
 
 def reference_step(state, grad_fn, kernel_at, step_size, eps, rule, form, printed=None):
@@ -13,10 +21,7 @@ def reference_step(state, grad_fn, kernel_at, step_size, eps, rule, form, printe
     x, y, counts, last_speeds, last_v = state
     n, h = len(x), np.sqrt(step_size)
     x = x + h * y
-    kernel_fn = kernel_at(x)
-    k = pairwise(kernel_fn, x)
-    d1 = pairwise(jax.grad(kernel_fn, 0), x)
-    d2 = pairwise(jax.grad(kernel_fn, 1), x)
+    k, d1, d2 = map(np.asarray, at_all_pairs(kernel_at, x))
     g = grad_fn(x)
     ridge = eps if printed == "ridge" else n * eps
     v = n * np.linalg.solve(k + ridge * np.eye(n), y)

@@ -11,7 +11,7 @@ from blackjax_asvgd._algorithm.forces import Forces
 from blackjax_asvgd._algorithm.kernels import as_kernel
 from blackjax_asvgd._algorithm.lines import Features, feature_weights
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64", "careful_compiling")]
 
 EPS, MAX_DRIFT = 0.1, 0.001
 DIRECTIONS = np.random.default_rng(3).normal(size=(7, 5))

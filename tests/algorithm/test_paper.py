@@ -7,7 +7,7 @@ from paper_targets import COVARIANCE, EXPERIMENTS, Truth, quartic, runner
 
 from blackjax_asvgd import damping, plots
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "careful_compiling")
 
 
 def last_cloud(experiment, method="ASVGD"):

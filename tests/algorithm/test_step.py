@@ -43,7 +43,7 @@ def own(x, y):
 
 def adaptive_sigma(cloud):
     distances = ((cloud[:, None] - cloud) ** 2).sum(axis=-1)
-    return np.sqrt(distances.mean() / (2 * np.log(len(cloud) + 1)))
+    return jnp.sqrt(distances.mean() / (2 * np.log(len(cloud) + 1)))
 
 
 KERNELS = {

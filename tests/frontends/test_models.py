@@ -234,7 +234,7 @@ def test_masked_entries_are_not_observations(how):
         assert (np.isnan(draws(idata, "y_unobserved")) == ~np.isnan(GAPPY)).all()
 
 
-def test_a_million_observations():
+def test_a_million_observations(careful_compiling):
     y = np.random.default_rng(0).normal(2, 1, 1_000_000).astype(np.float32)
 
     def model(y):
