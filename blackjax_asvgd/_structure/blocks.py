@@ -314,4 +314,7 @@ def _axes(total: Any, own: Any) -> tuple[Any, Any, float]:
     values, axes = np.linalg.eigh(total.toarray() / sizes / sizes[:, None])
     axes = axes / np.sqrt(np.maximum(np.abs(values), _FLOOR)) / sizes[:, None]
     axes = axes @ np.linalg.eigh(axes.T @ (own @ axes))[1]
+    # Rounding would choose the signs, and mirror the draws. Axes are often symmetric,
+    # so they are turned toward a direction that is not.
+    axes *= np.copysign(1, np.log1p(np.arange(1, len(axes) + 1)) @ axes)
     return axes, np.linalg.inv(axes), np.linalg.slogdet(axes)[1]

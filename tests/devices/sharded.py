@@ -22,7 +22,12 @@ def main(folder, num_devices, port=None, process=None):
     from models import EFFECTS, ERRORS, schools
 
     from blackjax_asvgd._devices import compiler
+    from blackjax_asvgd._recipe.hmc import mass
+    from blackjax_asvgd._recipe.polish import extrapolation
     from blackjax_asvgd._recipe.polish.stage import Polish
+
+    # A mesh may round a gradient's last digit differently, which float32 would enlarge.
+    mass._MAX_ROUNDING, extrapolation._WHITE = 0, np.float64
 
     mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 

@@ -220,6 +220,18 @@ def test_a_level_is_mapped_after_its_trend_however_they_are_numbered(numbers):
     assert np.abs(np.log(widths)).max() < np.log(4)  # other orders have up to 60
 
 
+def test_rounding_does_not_mirror_the_axes():
+    def axes_of(seed):
+        noise = np.random.default_rng(seed).normal(0, 1e-13, (8, 8))
+        matrices = np.diag(np.arange(1.0, 9)) + noise + noise.T, np.eye(8)
+        parts = [Part(np.zeros(0), np.zeros(8), sparse.csr_array(m)) for m in matrices]
+        blocks = Blocks.of(Quadratic(parts, np.ones(8, int)))
+        return blocks.forward(np.ones((2, 8)), np.eye(8))[0]
+
+    for seed in range(1, 4):
+        np.testing.assert_allclose(axes_of(seed), axes_of(0), atol=1e-9)
+
+
 def test_a_hessian_with_too_many_entries_gets_no_map(monkeypatch):
     monkeypatch.setattr(curvature, "MAX_ENTRIES", 10)
     assert fit(horseshoe, MODELS[horseshoe])[0] is None

@@ -19,6 +19,7 @@ from blackjax_asvgd._run import Cloud, Cost, Draws
 # Below each of these in the largest misfit, one more call in a row is extrapolated.
 _NEARLY_LINEAR = np.array([0.01, 0.1])
 _NUMBERS_AT_ONCE = 2**19
+_WHITE = np.float32
 
 
 class ExtrapolatedDensity:
@@ -73,9 +74,7 @@ class ExtrapolatedDensity:
         def at(rows: np.ndarray) -> Sequence[np.ndarray]:
             z = self.whitening.to_position(rows)
             _, values, gradients = self._job.local_density(z, self._form)
-            return values, self.whitening.gradient_to_white(gradients).astype(
-                np.float32
-            )
+            return values, self.whitening.gradient_to_white(gradients).astype(_WHITE)
 
         self.known = Cloud(white, *self._by_rows(at, [white]))
         self._uncharged += 1
@@ -91,4 +90,4 @@ class ExtrapolatedDensity:
 
 def _single(cloud: Cloud) -> Cloud:
     position, logdensity, gradient = cloud
-    return Cloud(position.astype(np.float32), logdensity, gradient.astype(np.float32))
+    return Cloud(position.astype(_WHITE), logdensity, gradient.astype(_WHITE))
