@@ -19,12 +19,15 @@ from blackjax_asvgd._adaptive.state import (
 from blackjax_asvgd._adaptive.step import GRADIENT_RESTART, adaptive_transition
 from blackjax_asvgd._algorithm import Damping, check_damping
 from blackjax_asvgd._basics import (
-    as_cloud,
+    as_position,
+    check_at_most,
     check_count,
     check_distinct,
+    check_memory,
     check_scalar_logdensity,
     flatten,
     float64_hint,
+    full_precision,
     is_traced,
     load_blackjax,
     map_blocks,
@@ -40,7 +43,9 @@ _Transition = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
 # particles. In more dimensions it learns no correlations, and has only 15.
 _PARTICLES_PER_DIMENSION, _USUAL_PARTICLES = 16, (96, 1024)
 _MAX_DENSE_DIMENSION = 256
-_MIN_PARTICLES = 4
+# Long before the most, the error is the kernel's own and not that of too few particles.
+_MIN_PARTICLES, _MAX_PARTICLES = 4, 1_000_000
+_COPIES = 12  # of the cloud, that a step holds at the least
 
 
 def adaptive_asvgd(
@@ -65,7 +70,8 @@ def adaptive_asvgd(
         The log density of one position, up to a constant, on unconstrained space.
     num_particles
         By default 16 for each dimension, from 96 to 1,024, and 256 in more than 256
-        dimensions. To learn correlations takes at least 2 for each dimension.
+        dimensions. To learn correlations takes at least 2 for each dimension. The limit
+        is a million.
     damping
         From :mod:`blackjax_asvgd.damping`, for experiments. ``constant(0)`` is SVGD.
     batch_size
@@ -94,6 +100,7 @@ def adaptive_asvgd(
     check_damping(damping)
     if num_particles is not None:
         check_count("num_particles", num_particles, _MIN_PARTICLES)
+        check_at_most("num_particles", num_particles, _MAX_PARTICLES)
     if batch_size is not None:
         check_count("batch_size", batch_size)
 
@@ -101,8 +108,14 @@ def adaptive_asvgd(
     def start(position: Any, rng_key: Array) -> AdaptiveASVGDState:
         row, unravel = ravel_pytree(position)
         count = num_particles or default_particles(len(row))
+        check_memory(
+            _COPIES * count * row.size * row.dtype.itemsize,
+            f"{count:,} particles in {len(row):,} dimensions",
+            "Lower `num_particles`.",
+        )
         evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-        state = first_state(first_cloud(rng_key, evaluate, row, count))
+        with full_precision():
+            state = first_state(first_cloud(rng_key, evaluate, row, count))
         return map_particles(unravel, state)
 
     @jax.jit
@@ -110,7 +123,8 @@ def adaptive_asvgd(
         unravel = unraveller(state.particles)
         state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
         evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-        state, info = adaptive_transition(state, evaluate, damping)
+        with full_precision():
+            state, info = adaptive_transition(state, evaluate, damping)
         return map_particles(unravel, state), info
 
     def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:
@@ -119,9 +133,7 @@ def adaptive_asvgd(
                 "The first cloud is random, so `init` needs a key. Call "
                 "`init(position, jax.random.key(0))`."
             )
-        one = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], position)
-        position = jax.tree.map(lambda leaf: leaf[0], as_cloud(one, "position"))
-        state = start(position, rng_key)
+        state = start(as_position(position, "position"), rng_key)
         _check_first_cloud(state.particles)
         return state
 
@@ -143,10 +155,13 @@ def _evaluator(
     unravel: Callable[[Array], Any],
     batch_size: int | None,
 ) -> Evaluate:
+    asked = jax.default_matmul_precision.value
+
     @jax.jit  # so that it is traced once, for batches of every size
     @jax.value_and_grad
     def of_a_row(row: Array) -> Array:
-        value = logdensity_fn(unravel(row))
+        with full_precision(asked):
+            value = logdensity_fn(unravel(row))
         check_scalar_logdensity(value)
         return jnp.asarray(value, row.dtype)
 

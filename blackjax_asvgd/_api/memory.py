@@ -1,10 +1,6 @@
 """Refusing a run that cannot fit in memory, before it starts."""
 
-import contextlib
-import math
-import os
-from pathlib import Path
-
+from blackjax_asvgd._basics import check_memory
 from blackjax_asvgd._frontends import Problem
 from blackjax_asvgd._recipe import is_default
 from blackjax_asvgd._run import Settings
@@ -29,21 +25,10 @@ def check_fits(problem: Problem, settings: Settings) -> None:
         needed += 2 * num_draws * row
     if settings.method == "svgd":
         needed += 8 * settings.num_particles**2 * (dimension + 4)
-    if needed > (available := _memory_bytes()):
-        raise ValueError(
-            f"{settings.num_chains} chains of {settings.num_particles:,} particles in "
-            f"{dimension:,} dimensions need about {needed / 2**30:,.0f} GiB of memory, "
-            f"but this machine has {available / 2**30:,.0f} GiB. Lower "
-            "`num_particles`, `num_chains` or `min_ess`, or store less (`var_names`, "
-            "`log_likelihood`, `record_every`)."
-        )
-
-
-def _memory_bytes() -> float:
-    """The machine's memory or the container's limit, as far as they can be read."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    check_memory(
+        needed,
+        f"{settings.num_chains} chains of {settings.num_particles:,} particles in "
+        f"{dimension:,} dimensions",
+        "Lower `num_particles`, `num_chains` or `min_ess`, or store less (`var_names`, "
+        "`log_likelihood`, `record_every`).",
+    )

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from blackjax_asvgd._basics import (
+    check_at_most,
     check_count,
     check_positive,
     is_real_number,
@@ -24,6 +25,8 @@ _MIN_PARTICLES = 4
 _FEW_PARTICLES, _MANY_PARTICLES = 256, 512
 # ASVGD wants 8 particles for each dimension. Beyond this range they take much memory.
 _DIMENSIONS_FOR_MANY = range(33, 513)
+# The run's time grows in step with these, and at these values is hours for most models.
+_MAX_MIN_ESS, _MAX_SEARCH_EFFORT = 1_000_000, 1000
 
 
 class Options(TypedDict, total=False):
@@ -76,12 +79,14 @@ def read_settings(
         values[name] = float(values[name])
     if "min_ess" in values:
         check_positive("min_ess", values["min_ess"], "4000")
+        check_at_most("min_ess", values["min_ess"], _MAX_MIN_ESS)
     search_effort = values.get("search_effort", 1.0)
     if not (is_real_number(search_effort) and 1 <= search_effort < np.inf):
         raise ValueError(
             f"`search_effort` is {search_effort!r}, but it multiplies the search for "
             "modes. Pass a number of at least 1, such as 4."
         )
+    check_at_most("search_effort", search_effort, _MAX_SEARCH_EFFORT)
 
     num_chains = values.get("num_chains", _DEFAULT_CHAINS)
     default = _default_particles(density) if cloud is None else len(cloud) // num_chains

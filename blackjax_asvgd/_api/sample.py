@@ -68,13 +68,13 @@ def sample(
         Whether to sample a hierarchy in coordinates that follow its scales. The result
         is always in the model's own terms. False samples the model as it is written.
     search_effort : float, default 1
-        How many times wider and longer to search for modes.
+        How many times wider and longer to search for modes, up to 1,000.
     log_evidence : bool, default False
         Whether to store the log marginal likelihood and its standard error, as
         ``log_evidence`` and ``log_evidence_se`` in ``posterior.attrs``.
     min_ess : float, optional
         The effective sample size that the walkers must reach, in the bulk and the tails
-        of every coordinate. Their budget grows with it.
+        of every coordinate, up to a million. Their budget grows with it.
     friction, mass : float, default 1
         For "uld".
     record_every : int, optional
@@ -90,7 +90,7 @@ def sample(
     var_names : list of str, optional
         The variables to store. Other deterministic sites are not computed.
     progress_bar : bool, default True
-        Whether to show one.
+        Whether to show one in a terminal or a notebook. A log or a pipe gets none.
     dims, coords : dict, optional
         As in ArviZ. Name all the axes of a site, or those that no plate names.
 

@@ -12,30 +12,49 @@ from jax.flatten_util import ravel_pytree
 from blackjax_asvgd._basics.validation import is_traced
 
 
+def as_position(position: Any, name: str) -> Any:
+    """Check a user's pytree, and make its leaves JAX arrays of a definite type."""
+    if not jax.tree.leaves(position):
+        raise ValueError(f"`{name}` is {position!r}, which holds no array. Pass one.")
+    return jax.tree.map_with_path(
+        lambda path, leaf: _as_floats(leaf, name + jax.tree_util.keystr(path)), position
+    )
+
+
 def as_cloud(particles: Any, name: str = "particles") -> Any:
-    """Check a user's cloud, and make its leaves JAX arrays of a definite type."""
-    particles = jax.tree.map(jnp.asarray, particles)
-    leaves = {
-        name + jax.tree_util.keystr(path): leaf
+    """Likewise, with a particle axis."""
+    particles = as_position(particles, name)
+    shapes = {
+        name + jax.tree_util.keystr(path): leaf.shape
         for path, leaf in jax.tree.leaves_with_path(particles)
     }
-    counts = {leaf.shape[:1] for leaf in leaves.values()}
+    counts = {shape[:1] for shape in shapes.values()}
     if len(counts) != 1 or counts & {(), (0,)}:
-        shapes = {label: leaf.shape for label, leaf in leaves.items()}
         raise ValueError(
             f"Every leaf of `{name}` needs the same, non-empty leading axis, with one "
             f"entry for each particle, but the shapes are {shapes}. Stack the "
             "particles along axis 0."
         )
-    for label, leaf in leaves.items():
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise TypeError(
-                f"`{label}` has dtype {leaf.dtype}, but particles move continuously, "
-                "so integers will not do. Convert it with `.astype(float)`."
-            )
-        if not is_traced(leaf) and not np.isfinite(leaf).all():
-            raise ValueError(f"`{label}` holds NaN or infinity. Pass finite values.")
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), particles)
+    return particles
+
+
+def _as_floats(leaf: Any, label: str) -> Array:
+    array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+    if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        raise TypeError(
+            f"`{label}` has dtype {array.dtype}, but particles move continuously, so "
+            "integers will not do. Convert it with `.astype(float)`."
+        )
+    if not any(array.dtype == dtype for dtype in ("float16", "float32", "float64")):
+        raise TypeError(
+            f"`{label}` is a {type(leaf).__name__} of dtype {array.dtype}, but "
+            "particles are real floats. Convert other floats to float32, split complex "
+            "numbers into their parts, and let the log density close over the rest."
+        )
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"`{label}` holds NaN or infinity. Pass finite values.")
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    return jnp.asarray(array.astype(dtype))
 
 
 def check_distinct(particles: Any) -> None:

@@ -1,27 +1,13 @@
 """Sharing work among cores. XLA and NumPy release the interpreter lock meanwhile."""
 
-import contextlib
 import contextvars
-import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-
-def usable_cores() -> int:
-    """Those that this process may use, under ``taskset``, Slurm or a container too."""
-    limits = [os.cpu_count() or 1]
-    if hasattr(os, "sched_getaffinity"):
-        limits.append(len(os.sched_getaffinity(0)))
-    with contextlib.suppress(OSError, ValueError):  # the quota may be "max"
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    return min(limits)
-
+from blackjax_asvgd._basics.machine import usable_cores
 
 _NUM_WORKERS = usable_cores()
 _workers = ThreadPoolExecutor(_NUM_WORKERS, "asvgd-run")

@@ -37,6 +37,13 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
         )
 
 
+def check_at_most(name: str, value: float, limit: int) -> None:
+    if value > limit:
+        raise ValueError(
+            f"`{name}` is {value:,.0f}, past its limit. Pass at most {limit:,}."
+        )
+
+
 def check_scalar_logdensity(value: Any) -> None:
     if not jax.tree_util.all_leaves([value]) or np.shape(value) != ():
         raise ValueError(

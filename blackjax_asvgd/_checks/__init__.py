@@ -11,10 +11,12 @@ from blackjax_asvgd._checks.findings import (
     check_edges,
     check_mixing,
     check_moves,
+    check_necks,
     check_rounding,
     is_settled,
     min_ess,
 )
+from blackjax_asvgd._checks.joint import check_joint
 from blackjax_asvgd._checks.modes import (
     check_borders,
     check_evidence,
@@ -46,8 +48,10 @@ __all__ = [
     "check_drift",
     "check_edges",
     "check_evidence",
+    "check_joint",
     "check_mixing",
     "check_moves",
+    "check_necks",
     "check_optima",
     "check_rounding",
     "check_search",

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._checks.diagnostics import Diagnostics
 from blackjax_asvgd._run import Cloud
@@ -20,12 +21,20 @@ _MAX_DIVERGENT_SHARE, _MAX_DIVERGENT_SHARE_AT_THE_LIMIT = 0.012, 0.002
 _CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2
 _MAX_NONFINITE_SHARE = 0.002
 _MIN_EDGE_ACCEPTANCE = 0.5
+# Shares of the draws: what counts as an end of a coordinate's range, and how many may
+# have been kept from going beyond it. See `check_necks`.
+_END, _MAX_TURNED_BACK = 0.05, 0.05
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 
 _REPARAMETERISE = (
-    "Reparameterise: straighten a curved ridge, or open a funnel by dividing out its "
-    "scale."
+    "Reparameterise: centred effects make a funnel where their scale is small, and "
+    "non-centred ones where the noise is, so try the other form or sum them out. "
+    "Straighten any curved ridge, or use a prior that rules that part out."
+)
+USE_THE_DEFAULTS = (
+    "Use more particles or more steps, or `sample` with its defaults: "
+    "`method='asvgd'`, `refresh=True` and the full data"
 )
 
 
@@ -107,12 +116,7 @@ def _to_go_on(ess: float) -> str:
 
 def check_drift(columns: Columns, drift: np.ndarray, is_exact: bool) -> Iterator[str]:
     if drift.max() >= 1:
-        remedy = "Use more particles or more steps"
-        if not is_exact:
-            remedy += (
-                ", or `sample` with its defaults: `method='asvgd'`, `refresh=True` and "
-                "the full data"
-            )
+        remedy = "Use more particles or more steps" if is_exact else USE_THE_DEFAULTS
         yield (
             f"The mean or sd of {columns.name(drift)} drifts by more than 0.1 sd "
             f"under exact MCMC, so the particles are not yet the posterior. {remedy}."
@@ -145,6 +149,35 @@ def check_moves(
             f"{tally.divergent / tally.moves:.1%} of exact moves diverged, so a narrow "
             f"part of the posterior may be missing, most likely in {sites}. "
             + _REPARAMETERISE
+        )
+
+
+def check_necks(
+    columns: Columns, position: np.ndarray, has_diverged: np.ndarray, rate: float
+) -> Iterator[str]:
+    """For walkers x moves, with ``rate`` divergences for each effective draw.
+
+    A divergence at one end of a coordinate is a walker that was turned back from a
+    narrow part. There it would have stayed for about as many moves as make one
+    effective draw. So the slower the walkers mix, the more mass each one stands for.
+    """
+    if rate <= _MAX_TURNED_BACK or not has_diverged.any():
+        return
+
+    def gathering(block: np.ndarray) -> list[np.ndarray]:
+        low, high = np.quantile(block, [_END, 1 - _END], axis=(0, 1))
+        starts = block[has_diverged]
+        return [(starts <= low).mean(axis=0), (starts >= high).mean(axis=0)]
+
+    ratios = rate * (np.array(map_columns(gathering, [position])) - _END)
+    ratios /= _MAX_TURNED_BACK
+    if ratios.max() > 1:
+        # Slow coordinates move together, so the neck may be along any of these.
+        sites = columns.name(3 * ratios.max(axis=0) / ratios.max())
+        yield (
+            f"Exact moves diverged at one end of the range of {sites}. They were few, "
+            "but the walkers mix so slowly that a narrow part with real mass may lie "
+            f"beyond it. {_REPARAMETERISE}"
         )
 
 

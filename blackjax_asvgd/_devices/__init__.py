@@ -9,6 +9,7 @@ from blackjax_asvgd._devices.executor import (
     leads,
     wait_for_processes,
 )
+from blackjax_asvgd._devices.indices import check_indices, may_have_stray_index
 from blackjax_asvgd._devices.program import (
     Program,
     is_on_a_mesh,
@@ -22,10 +23,12 @@ __all__ = [
     "Batched",
     "Compiled",
     "Program",
+    "check_indices",
     "differentiate",
     "is_on_a_mesh",
     "is_tracing",
     "leads",
+    "may_have_stray_index",
     "off_the_mesh",
     "own_context",
     "reuse_freed_memory",

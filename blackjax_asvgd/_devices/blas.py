@@ -1,28 +1,35 @@
 """Keeping BLAS to one thread: its idle threads spin, and take the cores from XLA."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
-_lock = threading.Lock()
-_limit = contextlib.ExitStack()
+# A limit for the whole process can be lifted only by the thread that set it.
+_keeper = ThreadPoolExecutor(1, "asvgd-blas")
+_shared_limit = contextlib.ExitStack()
 _num_users = 0
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is the process's, so the last thread to leave is the one to lift it."""
-    global _num_users
-    with _lock:
-        if _num_users == 0:
-            _limit.enter_context(threadpool_limits(1, "blas"))
-        _num_users += 1
+    """OpenBLAS has one limit for the process, which lasts until the last user leaves.
+
+    MKL and OpenMP have one for each thread, so each user sets its own as well.
+    """
     try:
-        yield
+        _keeper.submit(_count_users, 1).result()
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
-        with _lock:
-            _num_users -= 1
-            if _num_users == 0:
-                _limit.close()
+        _keeper.submit(_count_users, -1).result()
+
+
+def _count_users(change: int) -> None:
+    global _num_users
+    if _num_users == 0:
+        _shared_limit.enter_context(threadpool_limits(1, "blas"))
+    _num_users += change
+    if _num_users == 0:
+        _shared_limit.close()

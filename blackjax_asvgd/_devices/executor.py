@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from blackjax_asvgd._basics import map_blocks, map_in_threads
+from blackjax_asvgd._basics import full_precision, map_blocks, map_in_threads
 from blackjax_asvgd._devices.compiler import compile_soon
 from blackjax_asvgd._devices.program import Program, is_on_a_mesh
 
@@ -44,7 +44,8 @@ class Compiled:
 
         # Names live in the pytrees, so flat code can serve a model with other names.
         def flat(*leaves: Any) -> list[Any]:
-            outputs = fn(*jax.tree.unflatten(structure, leaves))
+            with full_precision():
+                outputs = fn(*jax.tree.unflatten(structure, leaves))
             self._structure = jax.tree.structure(outputs)
             return jax.tree.leaves(outputs)
 

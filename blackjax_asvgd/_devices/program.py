@@ -14,7 +14,9 @@ from jax.extend import core
 from jax.sharding import Mesh
 
 from blackjax_asvgd._basics import naming_missing_internals
-from blackjax_asvgd._devices.promotion import in_float64
+from blackjax_asvgd._devices.interpreter import equations
+from blackjax_asvgd._devices.promotion import InFloat64
+from blackjax_asvgd._devices.snapshot import snapshot
 
 # Modelling libraries keep their handlers in global stacks, so one model runs at a time.
 tracing_lock = threading.RLock()
@@ -29,8 +31,8 @@ _MIN_SLOW_NUMBERS, _ENTRIES_PER_SLOW_NUMBER = 4096, 16
 class Program:
     """``program.call(program.data, *args)`` is ``fn(*args)``, without running ``fn``.
 
-    The data stays out of the compiled code, which new data of the same shapes can
-    therefore use again. ``call`` can always be batched with ``jax.vmap``.
+    The data is a copy. It stays out of the compiled code, which new data of the same
+    shapes can therefore use again. ``call`` can always be batched with ``jax.vmap``.
     """
 
     def __init__(self, fn: Callable[..., Any], *args: Any) -> None:
@@ -38,13 +40,14 @@ class Program:
             # A new function, since JAX would reuse an earlier trace of an old one.
             trace = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)
             closed, self.shapes = trace(*args)
+        closed = snapshot(closed)
         self.data, self.jaxpr = list(closed.consts), closed.jaxpr
         self.general = self  # see `partial`
         self.bound: tuple[Any, ...] = ()
         self.footprint = _footprint(closed.jaxpr)
         # Reverse-mode differentiation cannot go back through a loop of unknown length.
         self.is_reversible = all(
-            e.primitive.name != "while" for e in _equations(closed.jaxpr)
+            e.primitive.name != "while" for e in equations(closed.jaxpr)
         )
         self.call: Callable[..., Any] = _caller(
             closed.jaxpr, jax.tree.structure(self.shapes)
@@ -70,7 +73,7 @@ class Program:
 
         def run(*args: Any) -> Any:
             inputs = jax.tree.leaves((self.bound, args))
-            outputs = in_float64(self.jaxpr, self.data, *inputs)
+            outputs = InFloat64().run(self.jaxpr, self.data, *inputs)
             return jax.tree.unflatten(structure, outputs)
 
         return Program(run, *args)
@@ -85,7 +88,7 @@ class Program:
     @property
     def is_faster_one_by_one(self) -> bool:
         slow = entries = 0
-        for equation in _equations(self.jaxpr):
+        for equation in equations(self.jaxpr):
             if equation.primitive.name in _SLOW_IN_A_BATCH:
                 slow += equation.outvars[0].aval.size
             elif equation.primitive.name == "dot_general":
@@ -161,15 +164,8 @@ def _caller(jaxpr: core.Jaxpr, structure: Any) -> Callable[..., Any]:
 
 def _can_be_batched(jaxpr: core.Jaxpr) -> bool:
     """A callback or a foreign function cannot, unless it has a ``vmap_method``."""
-    methods = (e.params.get("vmap_method", "none needed") for e in _equations(jaxpr))
+    methods = (e.params.get("vmap_method", "none needed") for e in equations(jaxpr))
     return None not in methods
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _footprint(jaxpr: core.Jaxpr) -> int:

@@ -1,82 +1,49 @@
 """Running a float32 program in float64, to measure its rounding."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-# Calls whose body can take their place, and operations that take a body of any type.
-_CALLS = (
-    "jit",
-    "pjit",
-    "closed_call",
-    "checkpoint",
-    "remat2",
-    "custom_jvp",
-    "custom_vjp",
-)
-_GENERIC = ("scan", "while", "cond", "scatter")
-# Operations that work on bits, or outside JAX.
-_FIXED = ("callback", "ffi", "bitcast", "random")
+from blackjax_asvgd._devices.interpreter import Interpreter, bind, is_jaxpr
+
+# Operations that work on bits or outside JAX, or that hide a body of their own.
+_FIXED = ("callback", "ffi", "bitcast", "random", "hi_primitive")
 
 
-def in_float64(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
-    """As ``jax.core.eval_jaxpr``, under ``jax.enable_x64``.
+class InFloat64(Interpreter):
+    """Use it under ``jax.enable_x64``.
 
     Tracing the model again would not do, since JAX keeps its 32-bit data in 32 bits.
     """
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
-    def read(atom: Any) -> Any:
-        value = atom.val if isinstance(atom, core.Literal) else values[atom]
-        return _cast(value, _wider(atom.aval.dtype))
+    def read(self, values: dict[Any, Any], atom: Any) -> Any:
+        return _cast(super().read(values, atom), _wider(atom.aval.dtype))
 
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, [*map(read, equation.invars)])
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [*map(read, jaxpr.outvars)]
+    def type_for(self, aval: Any) -> Any:
+        return jax.ShapeDtypeStruct(aval.shape, _wider(aval.dtype))
 
-
-def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
-    primitive, params = equation.primitive, equation.params
-    bodies = [value for value in params.values() if _is_jaxpr(value)]
-    if primitive.name.startswith(_CALLS) and len(bodies) == 1:
-        return _run(bodies[0], *inputs)
-    is_opaque = any(core.jaxprs_in_params(params)) or any(
-        word in primitive.name for word in _FIXED
-    )
-    if is_opaque and not primitive.name.startswith(_GENERIC):
-        pairs = zip(inputs, equation.invars, strict=True)
-        inputs = [_cast(value, atom.aval.dtype) for value, atom in pairs]
-    else:
-        params = {name: _widened(value) for name, value in params.items()}
-    outputs = primitive.bind(*inputs, **params)
-    return outputs if primitive.multiple_results else [outputs]
+    def apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if _has_a_body(tuple(params.values())) and not name.startswith("scatter"):
+            return _in_its_own_types(equation, inputs)
+        if any(word in name for word in _FIXED):
+            return _in_its_own_types(equation, inputs)
+        changed = {
+            key: _wider(value) if isinstance(value, np.dtype) else self.retraced(value)
+            for key, value in params.items()
+        }
+        return bind(equation, inputs, **changed)
 
 
-def _widened(param: Any) -> Any:
-    if isinstance(param, np.dtype):
-        return _wider(param)
-    if type(param) is tuple:
-        return tuple(map(_widened, param))
-    if not _is_jaxpr(param):
-        return param
-    types = [atom.aval for atom in getattr(param, "jaxpr", param).invars]
-    examples = [jax.ShapeDtypeStruct(t.shape, _wider(t.dtype)) for t in types]
-    closed = jax.make_jaxpr(partial(_run, param))(*examples)
-    return closed if isinstance(param, core.ClosedJaxpr) else closed.jaxpr
+def _has_a_body(param: Any) -> bool:
+    return any(map(_has_a_body, param)) if isinstance(param, tuple) else is_jaxpr(param)
 
 
-def _run(body: Any, *args: Any) -> list[Any]:
-    return in_float64(getattr(body, "jaxpr", body), getattr(body, "consts", ()), *args)
-
-
-def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+def _in_its_own_types(equation: Any, inputs: list[Any]) -> list[Any]:
+    pairs = zip(inputs, equation.invars, strict=True)
+    return bind(equation, [_cast(value, atom.aval.dtype) for value, atom in pairs])
 
 
 def _wider(dtype: Any) -> Any:

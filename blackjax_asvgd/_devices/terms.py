@@ -1,4 +1,9 @@
-"""The terms that a traced log density is the sum of."""
+"""The terms that a traced log density is the sum of, with a weight for each.
+
+A weight multiplies its term where it stands, and the density's own operations then add
+the terms up, in their own order and precision. So with weights of 1 nothing changes,
+not even the rounding.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,74 +13,93 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-# Operations whose output has the same sum as their inputs.
-_REARRANGING = (
+from blackjax_asvgd._devices.interpreter import bind
+
+# Operations that are linear in all their inputs together.
+_LINEAR = (
     *("reduce_sum", "concatenate", "stack", "reshape", "squeeze"),
-    *("broadcast_in_dim", "convert_element_type", "add", "sub", "neg", "mul"),
+    *("broadcast_in_dim", "convert_element_type", "add", "sub", "neg"),
 )
-_SIGNS = {"sub": (1, -1), "neg": (-1,)}
 _CALLS = ("jit", "pjit")
 
 
-def count_terms(jaxpr: core.Jaxpr) -> int:
-    return sum(
-        1 if call is None else count_terms(_body(call))
-        for _, _, call in _summands(jaxpr)
-    )
+class Sum:
+    """The scalar output of a jaxpr, as a tree whose leaves are its terms."""
+
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
+        makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
+        # Each node is an atom, the equation that makes it, and its linear inputs.
+        self._nodes: list[tuple[Any, Any, list[int]]] = []
+        self._inner: dict[Any, Sum] = {}  # the sums inside jitted functions
+        self._jaxpr, self.num_terms = jaxpr, 0
+        pending, opened = [jaxpr.outvars[0]], set()
+
+        def maker_of(atom: Any) -> Any:
+            return None if isinstance(atom, core.Literal) else makers.get(atom)
+
+        def is_a_plain_sum(equation: Any) -> bool:
+            """Its weight is better put on the result than on each entry."""
+            if equation.primitive.name != "reduce_sum":
+                return False
+            source = maker_of(equation.invars[0])
+            return not (source and (_linear_inputs(source) or _sum_inside(source)))
+
+        while pending:
+            atom = pending.pop()
+            maker = maker_of(atom)
+            # Opening a shared sum each time could take for ever.
+            places = _linear_inputs(maker) if maker and atom not in opened else []
+            if maker and places and not is_a_plain_sum(maker):
+                opened.add(atom)
+                pending += [maker.invars[place] for place in reversed(places)]
+            elif maker and (inner := _sum_inside(maker)):
+                self._inner[atom] = inner
+                self.num_terms += inner.num_terms
+            else:
+                maker, self.num_terms = None, self.num_terms + 1
+            self._nodes.append((atom, maker, places))
+
+    def weighted(
+        self, weights: Iterator[Array], consts: Sequence[Any], *args: Any
+    ) -> Array:
+        """``weights`` has the last term's first."""
+        needed = [maker.invars if maker else [atom] for atom, maker, _ in self._nodes]
+        opened = self._jaxpr.replace(outvars=[a for atoms in needed for a in atoms])
+        values = jax.core.eval_jaxpr(opened, consts, *args)
+        done: list[Array] = []  # a stack, since a node's inputs follow it
+        for atom, maker, places in reversed(self._nodes):
+            inputs = [values.pop() for _ in (maker.invars if maker else [atom])][::-1]
+            if maker is None:
+                done.append(next(weights).astype(atom.aval.dtype) * inputs[0])
+            elif places:
+                for place in places:
+                    inputs[place] = done.pop()
+                done += bind(maker, inputs)
+            else:
+                body = maker.params["jaxpr"]
+                done.append(self._inner[atom].weighted(weights, body.consts, *inputs))
+        return done[0]
 
 
-def evaluate_terms(jaxpr: core.Jaxpr, consts: Sequence[Any], *args: Any) -> list[Array]:
-    """As ``jax.core.eval_jaxpr``, for a scalar output, which is the sum of these."""
-    summands = [*_summands(jaxpr)]
-    needed = [[atom] if call is None else call.invars for atom, _, call in summands]
-    opened = jaxpr.replace(outvars=[atom for atoms in needed for atom in atoms])
-    values, terms = iter(jax.core.eval_jaxpr(opened, consts, *args)), []
-    for atoms, (_, factor, call) in zip(needed, summands, strict=True):
-        parts = [next(values) for _ in atoms]
-        if call is not None:
-            parts = evaluate_terms(_body(call), call.params["jaxpr"].consts, *parts)
-        terms += [jnp.sum(p) if factor == 1 else factor * jnp.sum(p) for p in parts]
-    return terms
-
-
-def _summands(jaxpr: core.Jaxpr) -> Iterator[tuple[Any, float, Any]]:
-    """Each with its factor and, if it is a sum inside a jitted function, the call."""
-    makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
-    pending, opened = [(jaxpr.outvars[0], 1.0)], set()
-    while pending:
-        atom, factor = pending.pop()
-        maker = None if isinstance(atom, core.Literal) else makers.get(atom)
-        # Opening a shared sum each time could take for ever.
-        parts = _parts(maker) if maker and atom not in opened else None
-        if parts is None:
-            yield atom, factor, maker if maker and _hides_a_sum(maker) else None
-        else:
-            opened.add(atom)
-            pending += [(part, factor * sign) for part, sign in reversed(parts)]
-
-
-def _parts(equation: Any) -> list[tuple[Any, float]] | None:
+def _linear_inputs(equation: Any) -> list[int]:
     """Sums of arrays stay whole, since they are the insides of one distribution."""
     name, inputs = equation.primitive.name, equation.invars
-    if name not in _REARRANGING or not all(
-        jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in inputs
+    if name not in (*_LINEAR, "mul") or not all(
+        jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        for atom in (*inputs, *equation.outvars)
     ):
-        return None
-    is_scalar = equation.outvars[0].aval.size == 1
-    if not (is_scalar or name in ("concatenate", "stack")):
-        return None
+        return []
+    if not (equation.outvars[0].aval.size == 1 or name in ("concatenate", "stack")):
+        return []
     if name != "mul":
-        return [*zip(inputs, _SIGNS.get(name, [1] * len(inputs)), strict=True)]
-    for number, other in (inputs, inputs[::-1]):
-        if isinstance(number, core.Literal):
-            return [(other, float(number.val))]
-    return None
+        return [*range(len(inputs))]
+    return [1 - n for n in (0, 1) if isinstance(inputs[n], core.Literal)][:1]
 
 
-def _hides_a_sum(equation: Any) -> bool:
+def _sum_inside(equation: Any) -> Sum | None:
+    """An opened call runs twice, so one that writes or prints stays whole."""
     is_call = equation.primitive.name in _CALLS and len(equation.outvars) == 1
-    return is_call and count_terms(_body(equation)) > 1
-
-
-def _body(call: Any) -> core.Jaxpr:
-    return call.params["jaxpr"].jaxpr
+    if not is_call or equation.effects:
+        return None
+    inner = Sum(equation.params["jaxpr"].jaxpr)
+    return inner if inner.num_terms > 1 else None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import namespace
+from blackjax_asvgd._basics import full_precision, namespace
 
 _MAX_DENSE_DIMENSION = 256
 _MAX_LOW_RANK = 64
@@ -161,7 +161,8 @@ def _mix(vectors: Any, basis: Any, factors: Any) -> Any:
         mixed = np.linalg.multi_dot([rows, basis * (factors - 1), basis.T])
         mixed += rows
         return mixed.reshape(vectors.shape)
-    return vectors + (vectors @ basis * (factors - 1)) @ basis.T
+    with full_precision():
+        return vectors + (vectors @ basis * (factors - 1)) @ basis.T
 
 
 def _growth(curvature: Any, rate: Any) -> Any:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import as_cloud, float64_hint
-from blackjax_asvgd._devices import Program, differentiate
+from blackjax_asvgd._basics import as_cloud, as_position, float64_hint
+from blackjax_asvgd._devices import Program, check_indices, differentiate
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.stored import stored_names
+from blackjax_asvgd._frontends.vector import generic_point
 from blackjax_asvgd._run import Target
 
 
@@ -26,14 +27,8 @@ def from_logdensity(
         raise TypeError(
             f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position."
         )
-    one = jax.tree.map(lambda leaf: np.asarray(leaf)[None], position)
-    one = as_cloud(one, "initial_position")
-    leaves, structure = jax.tree.flatten(jax.tree.map(lambda x: np.asarray(x)[0], one))
-    names = [
-        jax.tree_util.keystr(path, simple=True, separator=".")
-        for path, _ in jax.tree.leaves_with_path(one)
-    ]
-    names = [name if name[:1].isidentifier() else f"x{name}" for name in names]
+    position = jax.device_get(as_position(position, "initial_position"))
+    (leaves, structure), names = jax.tree.flatten(position), _names_of(position)
     centre = np.concatenate([leaf.ravel() for leaf in leaves])
     centre = centre.astype(np.promote_types(centre.dtype, np.float32))
     ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
@@ -42,14 +37,16 @@ def from_logdensity(
         parts = zip(jnp.split(row, ends), leaves, strict=True)
         return [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
 
+    density, plain, _ = differentiate(
+        lambda row: logdensity_fn(jax.tree.unflatten(structure, split(row))), centre
+    )
+    check_indices(plain, generic_point(centre))
     target = Target(
         centre=centre,
         is_opaque=True,
         sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
         unbounded=np.full(len(centre), True),
-        density=differentiate(
-            lambda row: logdensity_fn(jax.tree.unflatten(structure, split(row))), centre
-        ),
+        density=density,
         outputs=Program(lambda row: dict(zip(names, split(row), strict=True)), centre),
         explain_failure=lambda _: (
             "`logdensity_fn` or its gradient is NaN or infinite at every start tried. "
@@ -63,6 +60,20 @@ def from_logdensity(
         target = replace(target, given_points=rows, given_cloud=rows)
     axes: AxisNames = {n: [None] * x.ndim for n, x in zip(names, leaves, strict=True)}
     return Problem(target, axes, stored=stored_names(var_names, names))
+
+
+def _names_of(position: Any) -> list[str]:
+    paths: dict[str, str] = {}
+    for path, _ in jax.tree.leaves_with_path(position):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = name if name[:1].isidentifier() else f"x{name}"
+        if name in paths:
+            raise ValueError(
+                f"The leaves {paths[name]} and {jax.tree_util.keystr(path)} of "
+                f"`initial_position` would both be stored as {name!r}. Rename one."
+            )
+        paths[name] = jax.tree_util.keystr(path)
+    return [*paths]
 
 
 def _given_rows(particles: Any, structure: Any, leaves: list[np.ndarray]) -> np.ndarray:

@@ -39,7 +39,7 @@ class NamedDensity:
                     "model's arguments. Use `numpyro.infer.util.potential_energy`."
                 )
             value, gradient = evaluate(*primals)
-            return value, gradient @ tangents[1]
+            return value, jnp.sum(gradient * tangents[1])
 
         self._evaluate = evaluate
         self._of_a_row = jax.custom_jvp(lambda data, row: evaluate(data, row)[0])

@@ -1,5 +1,6 @@
 """Start values, and the lack of a good one, whatever the modelling library."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -73,7 +74,9 @@ def _broadcast(
             )
         array, shape = np.asarray(value, jnp.result_type(float)), shapes[name]
         if array.ndim > len(shape) and array.shape[array.ndim - len(shape) :] == shape:
-            array = array.reshape(-1, *shape)
+            array = array.reshape(
+                math.prod(array.shape[: array.ndim - len(shape)]), *shape
+            )
             counts.add(len(array))
         elif array.shape not in ((), shape):
             raise ValueError(

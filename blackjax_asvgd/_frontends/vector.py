@@ -19,6 +19,22 @@ GENERIC_VALUE = 0.1234
 _LOG_RADIUS_SD = 0.25
 
 
+def generic_point(centre: np.ndarray) -> np.ndarray:
+    """Near the centre, but with no two coordinates alike."""
+    offsets = GENERIC_VALUE * np.linspace(0.5, 1, len(centre))
+    return (centre + offsets).astype(centre.dtype)
+
+
+def point_mass_refusal(name: str) -> str:
+    return (
+        f"{name!r} is not observed, and its distribution has a point mass, as a "
+        "censored, hurdle or zero-inflated one does. No gradient leads there, so that "
+        "mass would be lost. Sample the continuous part, and censor it in a "
+        "deterministic, or sum over the two cases in the likelihood. If it stands for "
+        "missing data, drop those rows."
+    )
+
+
 class Vector:
     """It holds each site's free entries; for angles, all x and then all y."""
 

@@ -12,6 +12,8 @@ from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.hmc.moves import Density, Moves
+from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE, is_divergent
+from blackjax_asvgd._recipe.hmc.trajectory import Integrator, Moved, MoveNoise
 from blackjax_asvgd._recipe.hmc.walk import Walk, walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.territories import Territory
@@ -23,11 +25,15 @@ from blackjax_asvgd._structure import Conditional
 class CountedDensity:
     """A density as an ``Evaluate``, which counts what it costs."""
 
-    def __init__(self, density: Density) -> None:
-        self._density, self.cost = density, Cost()
+    def __init__(self, density: Density, home: Form) -> None:
+        self._density, self._home, self.cost = density, home, Cost()
 
-    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.cost, cloud = self.cost.plus(Cost(len(rows), 1)), self._density(rows)
+    def __call__(
+        self, rows: np.ndarray, form: Form | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At home, unless another form is given."""
+        self.cost = self.cost.plus(Cost(len(rows), 1))
+        cloud = self._density(rows, form or self._home)
         return cloud.logdensity, cloud.gradient
 
 
@@ -63,7 +69,7 @@ class Job(NamedTuple):
 
     def counted_density(self) -> CountedDensity:
         """At home."""
-        return CountedDensity(partial(self.density, form=self.home))
+        return CountedDensity(self.density, self.home)
 
     def walk(
         self,
@@ -74,9 +80,35 @@ class Job(NamedTuple):
         is_strict: bool = True,
     ) -> Walk:
         """Within the territory."""
-        log_share = self.territory and partial(self.log_share, form=walkers.form)
-        integrator = self.moves.integrator(walkers.form, walkers.whitening)
+        if self.territory is None:
+            integrator = self.moves.integrator(walkers.form, walkers.whitening)
+            return walk(rng, integrator, walkers, num_moves, None, is_strict)
+        integrator = self._among_spikes(self.territory, walkers)
+        log_share = partial(self.log_share, form=walkers.form)
         return walk(rng, integrator, walkers, num_moves, log_share, is_strict)
+
+    def _among_spikes(self, territory: Territory, walkers: Walkers) -> Integrator:
+        """A move that fails on another mode's spike says nothing about this mode.
+
+        It is still rejected, but reports the usual rate. Smaller steps would only hit
+        the spike more often.
+        """
+        path: list[np.ndarray] = []
+        integrator = self.moves.integrator(walkers.form, walkers.whitening, path)
+
+        def move(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
+            path[:] = [cloud.position]
+            moved = integrator(num_steps, cloud, noise)
+            if not (failed := is_divergent(moved.acceptance, moved.is_finite)).any():
+                return moved
+            z = self.convert(np.stack(path)[:, failed], walkers.form, self.home)
+            is_near = np.delete(territory.among.is_near(z), territory.mode, axis=-1)
+            failed[failed] = (is_near & ~is_near[0]).any(axis=(0, 2))
+            return moved._replace(
+                acceptance=np.where(failed, ACCEPTANCE, moved.acceptance)
+            )
+
+        return move
 
     def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
         if is_same_form(form, new):

@@ -13,8 +13,10 @@ from blackjax_asvgd._checks import (
     check_drift,
     check_edges,
     check_evidence,
+    check_joint,
     check_mixing,
     check_moves,
+    check_necks,
     check_optima,
     check_rounding,
     check_search,
@@ -26,14 +28,15 @@ from blackjax_asvgd._checks import (
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
-from blackjax_asvgd._run import Run, Stage
+from blackjax_asvgd._run import Draws, LateStage, Run
 
 # Shares of the mass: of a mode that needs no look, and of all that fail their checks.
 _NEGLIGIBLE, _MAX_DOUBTFUL = 0.001, 0.01
 _MAX_BORDER_DRAWS = 1024  # of each mode
+_MAX_JOINT_MOVES = 128  # of each walker, which bounds the copies that are made
 
 
-class Judge(Stage[None]):
+class Judge(LateStage[None]):
     name = "checks"
 
     def __init__(self, job: Job, each_mode: EachMode, weigh: Weigh) -> None:
@@ -114,13 +117,30 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     if not unsettled and draws.logdensity.size:  # or else there is nothing to compare
         # A light mode has few draws, which are noisier and matter less.
         drift = reference.drift(job.features(draws), columns) * math.sqrt(mode.weight)
-        yield from check_drift(columns, drift, job.is_exact)
+        drifts = [*check_drift(columns, drift, job.is_exact)]
+        yield from drifts if drifts or job.is_exact else _of_the_joint(mode, draws)
     obstacles = [
         *check_moves(columns, walkers.cloud, sampled.tally, walkers.is_at_its_limit())
     ]
-    yield from obstacles or check_edges(columns, diagnostics)
+    rate = sampled.tally.divergent / diagnostics.ess.min()
+    obstacles = obstacles or [*check_edges(columns, diagnostics)]
+    yield from obstacles or check_necks(
+        columns, sampled.history.position, sampled.has_diverged, rate
+    )
     by_chain = walkers.cloud.reshape(job.settings.num_chains, -1)
     yield from check_rounding(columns, by_chain, dtype)
+
+
+def _of_the_joint(mode: Mode, draws: Draws) -> Iterator[str]:
+    """For draws that are not the walkers' own."""
+    job, walkers = mode.job, mode.sampled.walkers
+    history = mode.sampled.history
+    history = history.filled(min(history.position.shape[1], _MAX_JOINT_MOVES))
+    history, draws = (
+        each._replace(position=job.coordinates.from_model(each.position, walkers.form))
+        for each in (history, draws)
+    )
+    return check_joint(job.features.columns, history, draws, walkers.whitening)
 
 
 def _flows(modes: Sequence[Mode]) -> np.ndarray:

@@ -16,6 +16,7 @@ from blackjax_asvgd._fitting import Whitening
 
 _MAX_PLAIN_DIMENSION = 4
 _OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it
+_OUT_OF_SIGHT = 1e-12  # likewise, where not even a tall spike adds to the gradient
 _MAX_HANDICAP = 10.0  # nats, by which a mode's weight in the mixture is below the best
 
 
@@ -46,6 +47,11 @@ class Territories:
         """log r, along a last axis of modes."""
         _, own, nearness = self._claims(position)
         return log_softmax(np.logaddexp(own, self._floor + nearness), axis=-1)
+
+    def is_near(self, position: np.ndarray) -> np.ndarray:
+        """By mode: whether its Gaussian is near enough to shape the gradient."""
+        squares = np.sum(self._claims(position)[0] ** 2, axis=-1)
+        return squares < chdtri(len(self._axes), _OUT_OF_SIGHT)
 
     def gradient(self, position: np.ndarray, mode: int) -> np.ndarray:
         """Of log r for one mode."""

@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 import warnings
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -41,9 +42,10 @@ class Checkpoint:
         self._path, self._target = Path(path), target
         self._defaults, self._next_save = defaults, 0.0
         self._witness: Cloud | None = None
-        self._has_warned = False
+        self._warned_of: set[str] = set()
         self._is_writer = leads(mesh)
         wait_for_processes(mesh)  # since the writer may still be ending its last run
+        self._stamp = _stamp_of(self._path)  # as this run last saw the file
         try:
             self.saved = read_file(self._path, target) if self._path.exists() else None
         except UnreadableError as error:
@@ -104,25 +106,40 @@ class Checkpoint:
         self._next_save = began + (time.monotonic() - began) / _MAX_SHARE_OF_TIME
 
     def _replace_file(self, entries: Any) -> None:
-        scratch = self._path.with_name(self._path.name + ".partial")
+        # Another call may have been given this path, and must not share the scratch.
+        call = zlib.crc32(repr(self.settings).encode())
+        scratch = self._path.with_name(f"{self._path.name}.{call:08x}.partial")
         try:
             with scratch.open("wb") as file:
                 np.savez(file, **entries)
                 file.flush()
                 os.fsync(file.fileno())
-            scratch.replace(self._path)
+            if _stamp_of(self._path) in (None, self._stamp):
+                stamp = _stamp_of(scratch)
+                scratch.replace(self._path)
+                self._stamp = stamp
+            else:
+                self._warn(
+                    "has been written by another run since this one began",
+                    "That file is kept, and this run goes on unsaved. Give each run a "
+                    "`checkpoint` path of its own.",
+                )
         except (OSError, MemoryError) as error:
+            self._warn(
+                f"could not be saved: {error!r}",
+                "The run goes on, and will try again. Any earlier file is kept. Free "
+                "some space, or check the folder's permissions.",
+            )
+        finally:
             with contextlib.suppress(OSError):
                 scratch.unlink()
-            if not self._has_warned:
-                self._has_warned = True
-                warnings.warn(
-                    f"The checkpoint {self._path} could not be saved: {error!r}. The "
-                    "run goes on, and will try again. Any earlier file is kept. Free "
-                    "some space, or check the folder's permissions.",
-                    UserWarning,
-                    stacklevel=2,
-                )
+
+    def _warn(self, cause: str, remedy: str) -> None:
+        """Once for each remedy."""
+        if remedy not in self._warned_of:
+            self._warned_of.add(remedy)
+            text = f"The checkpoint {self._path} {cause}. {remedy}"
+            warnings.warn(text, UserWarning, stacklevel=3)
 
     def _start(self) -> dict[str, np.ndarray]:
         target = self._target
@@ -165,3 +182,11 @@ class Checkpoint:
             f"The checkpoint {self._path} {reason}. It is untouched. To start afresh, "
             "pass another `checkpoint` path or move the file away."
         )
+
+
+def _stamp_of(path: Path) -> tuple[int, ...] | None:
+    """What tells one file under this name from the next. Renaming keeps it."""
+    with contextlib.suppress(FileNotFoundError):
+        status = path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+    return None

@@ -21,6 +21,7 @@ def run_to_end(
 ) -> Run:
     """After Ctrl-C, this returns the run as it stood after its last whole round."""
     bar = ProgressBar(method.meter, progress_bar, run.cost.gradients)
+    ended = None  # by a failure, which a later call with the checkpoint may get past
     reuse_freed_memory()
     # Far from the posterior, overflows are expected. They are handled where they arise.
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():
@@ -31,7 +32,11 @@ def run_to_end(
                 bar.show(stage.label(run), run.cost.gradients, expected, run.num_steps)
                 # A round's randomness is its own, so resuming changes nothing.
                 stream = [*seed, zlib.crc32(stage.name.encode()), run.round]
-                run = stage.advance(np.random.default_rng(stream), run)
+                try:
+                    run = stage.advance(np.random.default_rng(stream), run)
+                except Exception as error:
+                    ended = stage.failed(run, error)
+                    break
                 if checkpoint:
                     checkpoint.save_if_due(method, run)
             bar.show("done", run.cost.gradients, 0, run.num_steps)
@@ -40,4 +45,4 @@ def run_to_end(
                 raise
         if checkpoint:
             checkpoint.save(method, run)
-    return run
+    return ended or run

@@ -1,5 +1,6 @@
 """The progress bar, which counts gradient evaluations."""
 
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -18,6 +19,7 @@ class Meter:
 
 class ProgressBar:
     def __init__(self, meter: Meter, is_shown: bool, spent: int) -> None:
+        is_shown = is_shown and _can_redraw()
         self._bar = tqdm(
             initial=spent, unit=" gradients", unit_scale=True, disable=not is_shown
         )
@@ -37,3 +39,10 @@ class ProgressBar:
         self._spent += count
         self._bar.total = max(self._bar.total or 0, self._spent)
         self._bar.update(count)
+
+
+def _can_redraw() -> bool:
+    """A terminal or a notebook can. A log or a pipe would keep every line."""
+    stream = sys.stderr
+    library = type(stream).__module__.partition(".")[0]
+    return library in ("ipykernel", "marimo") or (bool(stream) and stream.isatty())

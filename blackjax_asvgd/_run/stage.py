@@ -7,9 +7,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from blackjax_asvgd._basics import brief
 from blackjax_asvgd._run.layout import Layout
 from blackjax_asvgd._run.progress import Meter
-from blackjax_asvgd._run.state import Run
+from blackjax_asvgd._run.state import Run, Verdict
 
 State = TypeVar("State")
 
@@ -26,6 +27,10 @@ class Stage(ABC, Generic[State]):
     @abstractmethod
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         """One round, ending in ``go_on`` or ``finish``, or else with a verdict."""
+
+    def failed(self, run: Run, error: Exception) -> Run:
+        """The run, if it has draws that are worth more than the error."""
+        raise error
 
     def label(self, run: Run) -> str:
         """What it is about to do, for the progress bar."""
@@ -47,6 +52,18 @@ class Stage(ABC, Generic[State]):
 
     def finish(self, run: Run, state: State) -> Run:
         return replace(self.go_on(run, state), stage=run.stage + 1, round=0)
+
+
+class LateStage(Stage[State]):
+    """One that follows the sampling, which its failure must not waste."""
+
+    def failed(self, run: Run, error: Exception) -> Run:
+        details = (
+            f"The run failed after its sampling, in the {self.name}, with "
+            f"{brief(error)}. "
+            "These are the draws so far, and they are unchecked."
+        )
+        return replace(run, verdict=Verdict("unfinished", details))
 
 
 class Method(NamedTuple):

@@ -1,6 +1,6 @@
 """What the run loop is given of a model: a density on flat vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,6 +30,8 @@ class Target:
     given_points: np.ndarray | None = None  # (any, d): the user's start values
     given_cloud: np.ndarray | None = None  # (any, d): the user's first particles
     hierarchy: Hierarchy | None = None
+    # From a position, to rows of where the components of its mixture priors lie.
+    spikes: Callable[[np.ndarray], Sequence[np.ndarray]] = lambda _: ()
     is_opaque: bool = False  # some or all of its structure cannot be read
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
     # The log of what coordinates that are not the model's multiply its mass by.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import posteriors
 import pytest
 import xarray as xr
@@ -205,3 +206,23 @@ def test_posteriordb(name):
     target = from_model(model, (data,))
     posterior = target.to_inference_data(0, fit(target), check=False).posterior
     assert (posteriors.errors(posterior, reference)[:2] <= 0.1).all()
+
+
+@pytest.mark.parametrize("way", ["argument", "closure", "jitted", "series", "scalar"])
+def test_the_target_keeps_the_data_as_it_was(way):
+    array = np.ones(() if way == "scalar" else 3, np.float32)
+    data = pd.Series(array, copy=False) if way == "series" else array
+
+    def model(given):
+        mean = numpyro.sample("mean", dist.Normal())
+        if way == "jitted":
+            mean = jax.jit(lambda mean: mean + 1 - array)(mean)
+        y = np.asarray(array if way == "closure" else given)
+        numpyro.sample("y", dist.Normal(mean), obs=y)
+
+    target = from_model(model, (data,))
+    array += 3
+    assert jax.grad(target.logdensity_fn)({"mean": 0.0})["mean"] == array.size
+    idata = target.to_inference_data(0, {"mean": np.arange(2.0)}, check=False)
+    np.testing.assert_allclose(idata.log_likelihood.y[0, 1], -np.log(2 * np.pi) / 2)
+    np.testing.assert_array_equal(idata.observed_data.y, 1)

@@ -21,7 +21,11 @@ from helpers import (
 from models import X, Y, line
 from numpyro.infer import init_to_mean, init_to_value
 
-from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
+from blackjax_asvgd import (
+    adaptive_asvgd,
+    add_posterior_predictive,
+    add_prior_predictive,
+)
 from blackjax_asvgd._basics import usable_cores
 from blackjax_asvgd._devices import compiler
 
@@ -259,3 +263,31 @@ def test_bad_options_are_refused_before_compiling(options, message, compilations
 def test_bad_arguments_are_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("leaf", [np.tanh, "text", 1j, jnp.bfloat16(1), 1])
+def test_a_leaf_that_is_no_real_float_is_named(leaf):
+    position = {"fine": 0.0, "odd": leaf}
+    with pytest.raises(TypeError, match=r"initial_position\['odd'\]"):
+        sample_logdensity(0, lambda x: -(x["fine"] ** 2), position)
+    with pytest.raises(TypeError, match=r"position\['odd'\]"):
+        adaptive_asvgd(lambda x: -(x["fine"] ** 2)).init(position, jax.random.key(0))
+
+
+@pytest.mark.parametrize("tree", [{"a": {"b": 0.0}, "a.b": 1.0}, {"0": 0.0, "x0": 1.0}])
+def test_leaves_whose_names_clash_are_refused(tree):
+    with pytest.raises(ValueError, match=r"leaves \[.*would both be stored as"):
+        sample_logdensity(0, lambda _: 0.0, tree)
+
+
+@pytest.mark.parametrize(
+    "sites", [{"d": {"a": {"b": 0}, "a.b": 1}}, {"d": {"a.b": 0}, "d.a": {"b": 1}}]
+)
+def test_deterministic_leaves_whose_names_clash_are_refused(sites):
+    def model():
+        numpyro.sample("x", dist.Normal())
+        for name, tree in sites.items():
+            numpyro.deterministic(name, tree)
+
+    with pytest.raises(ValueError, match=r"stored as 'd\.a\.b'"):
+        sample(0, model)

@@ -1,14 +1,19 @@
 """Arguments reach the model untouched, and are converted only where JAX needs it."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+import polars as pl
 import pytest
+import xarray as xr
 from helpers import assert_moments, draws, sample
 from numpyro.contrib.control_flow import scan
+from scipy import sparse
 
 from blackjax_asvgd._frontends.numpyro.reader import ModelReader
 
@@ -215,3 +220,79 @@ def test_what_cannot_be_traced_says_what_to_do():
         logdensity(
             slope_model(lambda b, f: f * b), pd.DataFrame({"a": list("abcd")}), Y
         )
+
+
+COLUMNS = {
+    "polars": pl.Series,
+    "xarray": lambda w: xr.DataArray(w, dims="row", coords={"row": [9, 7, 5, 3]}),
+    "index": pd.Index,
+    "nullable": lambda w: pd.Series(w, dtype="Float64"),
+    "objects": lambda w: w.astype(object),
+}
+
+
+@pytest.mark.parametrize("use", [use for use in USES if use != "masked"])
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_a_column_of_any_library_is_as_an_array(kind, use):
+    w, y = map(COLUMNS[kind], (W, Y))
+    assert logdensity(slope_model(USES[use]), w, y) == pytest.approx(expected(W))
+
+
+def test_a_polars_column_is_standardised_as_polars_does_it():
+    model = slope_model(lambda b, w: b * ((w - w.mean()) / w.std()))
+    assert logdensity(model, pl.Series(W), Y) == pytest.approx(expected(STANDARD))
+
+
+MATRIX = np.column_stack([W - [1, 0, 0, 1], [1, 0, 0, 1]])
+DUMMIES = pd.DataFrame({"w": MATRIX[:, 0], "flag": MATRIX[:, 1] > 0})
+TABLES = {
+    "dummies": DUMMIES,
+    "their values": DUMMIES.to_numpy(),
+    "polars": pl.DataFrame(DUMMIES.to_dict("list")),
+    "xarray": xr.DataArray(MATRIX, dims=("row", "term")),
+    "sparse array": sparse.csr_array(MATRIX),
+    "sparse matrix": sparse.csc_matrix(MATRIX),
+}
+
+
+@pytest.mark.parametrize("product", [operator.matmul, jnp.dot, lambda x, v: x.dot(v)])
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_table_of_any_library_is_as_a_matrix(kind, product):
+    model = slope_model(lambda b, x: product(x, jnp.array([b, b])))
+    assert logdensity(model, TABLES[kind], Y) == pytest.approx(expected(W))
+
+
+def test_a_sparse_design_is_sampled_without_being_filled_in():
+    x = sparse.csr_array((W, (np.arange(4), np.arange(4))), (4, 10**5))
+    model = slope_model(lambda b, x: x @ jnp.full(10**5, b))
+    assert max(a.size for a in ModelReader(model, (x, Y), {}).density.data) < 10**5
+    model = slope_model(lambda b, x: x @ jnp.array([b, b]))
+    idata = sample(0, model, (TABLES["sparse array"], Y))
+    assert_moments(draws(idata, "b"), W @ Y / (1 + W @ W), (1 + W @ W) ** -0.5, 0.02)
+    np.testing.assert_array_equal(idata.constant_data.x, MATRIX)
+
+
+@pytest.mark.parametrize("kind", [xr.Dataset, pl.DataFrame])
+def test_columns_by_name_reach_the_model_and_the_constant_data(kind):
+    table = kind({"w": COLUMNS["xarray"](W) if kind is xr.Dataset else W})
+    model = slope_model(lambda b, table: b * table["w"])
+    assert logdensity(model, table, Y) == pytest.approx(expected(W))
+    constants = ModelReader(model, (table, Y), {}).problem(8, None).constants
+    np.testing.assert_array_equal(constants["x.w"], W)
+
+
+@pytest.mark.parametrize("kind", [xr.DataArray, lambda w: sparse.csr_array(w[None])])
+def test_other_libraries_data_is_put_back_too(kind):
+    def double(b, w):
+        w *= 2
+        return b * np.ravel(w.toarray() if hasattr(w, "toarray") else w)
+
+    w = kind(W.copy())
+    assert logdensity(slope_model(double), w, Y) == pytest.approx(expected(2 * W))
+    np.testing.assert_array_equal(w.sum(), W.sum())
+
+
+def test_constants_whose_names_clash_are_both_kept():
+    given = {"a": {"b": W}, "a.b": 2 * W}
+    problem = ModelReader(slope_model(lambda b, _: b), (given, Y), {}).problem(8, None)
+    np.testing.assert_array_equal([*problem.constants.values()], [W, 2 * W])

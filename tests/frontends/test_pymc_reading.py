@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from helpers import sample, with_warning
 from models import X, Y
+from scipy import sparse
 
 from blackjax_asvgd import from_model
 from blackjax_asvgd._frontends import open_model
@@ -102,3 +103,44 @@ def test_whatever_labels_pymc_can_save_are_saved(tmp_path):
     with xr.open_dataset(tmp_path / "result.nc", group="posterior") as saved:
         assert saved.mixed.values.tolist() == ["1", "rest"]
         np.testing.assert_array_equal(saved.days, coords["days"])
+
+
+def clipped(mean, size):
+    return pm.math.maximum(pm.Normal.dist(mean, size=size), 0)
+
+
+POINT_MASSES = {
+    "censored": lambda: pm.Censored("x", pm.Normal.dist(), 0, None),
+    "hurdle": lambda: pm.HurdleGamma("x", psi=0.5, alpha=2, beta=1),
+    "spike": lambda: pm.Mixture(
+        "x", [0.5, 0.5], [pm.Censored.dist(pm.Normal.dist(), 0, 1), pm.Normal.dist()]
+    ),
+    "by hand": lambda: pm.CustomDist("x", 1.0, dist=clipped),
+}
+
+
+@pytest.mark.filterwarnings("ignore:No safe default transform")
+@pytest.mark.parametrize("kind", POINT_MASSES)
+def test_a_latent_point_mass_is_refused(kind):
+    with pm.Model() as model:
+        POINT_MASSES[kind]()
+    with pytest.raises(ValueError, match=r"'x' is not observed.*point mass"):
+        from_model(model)
+
+
+def test_clipped_parameters_and_truncated_priors_are_no_point_mass():
+    with pm.Model() as model:
+        mean = pm.math.clip(pm.Truncated("a", pm.Gamma.dist(2, 1), upper=3), 0, 1)
+        pm.Truncated("b", pm.StudentT.dist(3, mu=mean), lower=0)
+        pm.Censored("y", pm.Normal.dist(mean), 0, None, observed=[0.0, 1.0])
+    assert set(from_model(model).initial_position) == {"a", "b"}
+
+
+def test_sparse_data_can_be_saved(tmp_path):
+    design = sparse.csr_matrix(np.eye(3, 2))
+    with pm.Model() as model:
+        mean = pytensor.sparse.dot(pm.Data("design", design), pm.Normal("b", shape=2))
+        pm.Normal("y", mean, observed=np.ones(3))
+    result_of(model).to_netcdf(tmp_path / "result.nc")
+    with xr.open_dataset(tmp_path / "result.nc", group="constant_data") as saved:
+        np.testing.assert_array_equal(saved.design, np.eye(3, 2))

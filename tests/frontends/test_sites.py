@@ -1,22 +1,27 @@
 """Masks, observations and special sites, in the fit and in predictions."""
 
 import arviz as az
+import equinox as eqx
 import flax.linen
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from flax import nnx
 from helpers import assert_moments, draws, sample
 from models import X, Y, line
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
-from numpyro.contrib.module import random_flax_module, random_nnx_module
+from numpyro.contrib.module import (
+    random_eqx_module,
+    random_flax_module,
+    random_nnx_module,
+)
 from numpyro.infer.reparam import CircularReparam
 from scipy import special, stats
 
-from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
+from blackjax_asvgd import add_posterior_predictive, add_prior_predictive, from_model
 from blackjax_asvgd._frontends.numpyro.reader import ModelReader
 from blackjax_asvgd._result import containers
 from blackjax_asvgd._result.groups import Groups
@@ -308,7 +313,10 @@ def test_the_leaves_of_a_deterministic_pytree_are_kept():
 
 @pytest.mark.parametrize("library", ["linen", "nnx"])
 def test_a_random_module_has_no_fixed_parameter(library):
-    layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    if library == "nnx":
+        reason = "this Flax's NNX cannot be imported beside this JAX"
+        nnx = pytest.importorskip("flax.nnx", reason=reason, exc_type=ImportError)
+        layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
 
     def model(prior):
         if library == "nnx":
@@ -357,3 +365,44 @@ def test_the_draws_outlive_a_failure_in_the_result(monkeypatch, part, site):
     with pytest.warns(UserWarning, match="left out of the result.*no room"):
         idata = sample(0, line, (X, Y))
     np.testing.assert_allclose(draws(idata, site), draws(whole, "beta"), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "prior", [dist.Normal(), dist.HalfNormal(np.ones(2)).to_event(1)]
+)
+def test_a_sample_shape_of_zero(prior):
+    def model():
+        numpyro.sample("x", prior, sample_shape=(0,))
+        numpyro.sample("a", dist.Normal(numpyro.sample("k", dist.Bernoulli(0.0))))
+
+    for options in ({}, {"initial_values": {"x": np.zeros((256, 0, *prior.shape()))}}):
+        idata = sample(0, model, **options)
+        assert idata.posterior.x.shape[2:] == (0, *prior.shape())
+        assert_moments(draws(idata, "a"), 0, 1, 0.03)
+
+
+@pytest.mark.parametrize("kind", ["mixture", "hurdle"])
+def test_a_latent_point_mass_is_refused(kind):
+    if kind == "mixture":
+        parts, which = (
+            [dist.Delta(0.0), dist.Normal()],
+            dist.Categorical(np.ones(2) / 2),
+        )
+        prior = dist.MixtureGeneral(which, parts, support=dist.constraints.real)
+    elif hasattr(dist, "HurdleGamma"):
+        prior = dist.HurdleGamma(0.3, 2.0, 1.0)
+    else:
+        pytest.skip("needs NumPyro 0.22")
+    with pytest.raises(ValueError, match=r"'x' is not observed.*point mass"):
+        sample(0, lambda: numpyro.sample("x", prior))
+
+
+def test_an_equinox_module_with_priors_on_all_its_weights_gets_no_warning():
+    def model(prior):
+        network = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
+        output = random_eqx_module("net", network, prior)(np.ones(1))
+        numpyro.sample("y", dist.Normal(output), obs=1.0)
+
+    assert len(from_model(model, (dist.Normal(),)).initial_position) == 4
+    with pytest.warns(UserWarning, match="stays fixed"):
+        from_model(model, ({"layers[0].weight": dist.Normal()},))

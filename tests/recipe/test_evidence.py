@@ -182,3 +182,28 @@ def test_a_promoted_program_is_the_same_computation():
         total, cancelled = jax.jit(promoted.call)(promoted.data, x.astype(float))
     assert total == pytest.approx(float(fn(jnp.asarray(x))[0]), rel=1e-5)
     np.testing.assert_allclose(cancelled, x, rtol=1e-6)
+
+
+def through_a_root(x):
+    def solve(residual, guess):
+        return guess - residual(guess)
+
+    root = jax.lax.custom_root(lambda r: r - 2 * x, 0.0, solve, lambda g, y: y / g(1.0))
+    matrix = jnp.array([[2.0]])
+    half = jax.lax.custom_linear_solve(
+        lambda v: matrix @ v, root[None], lambda _, b: b / 2, symmetric=True
+    )
+    return -(half[0] ** 2) / 2
+
+
+def test_the_evidence_of_implicit_functions_in_float32():
+    attrs = sample_logdensity(0, through_a_root, 0.0, log_evidence=True).posterior.attrs
+    assert attrs["log_evidence"] == pytest.approx(np.log(2 * np.pi) / 2, abs=0.01)
+
+
+def test_a_rounding_that_cannot_be_measured_costs_only_a_warning(monkeypatch):
+    monkeypatch.setattr("blackjax_asvgd._devices.Program.promoted", None)
+    with pytest.warns(UserWarning, match="could not be corrected"):
+        idata = sample_logdensity(0, lambda x: -(x**2) / 2, 0.0, log_evidence=True)
+    attrs = idata.posterior.attrs
+    assert attrs["log_evidence"] == pytest.approx(np.log(2 * np.pi) / 2, abs=0.01)

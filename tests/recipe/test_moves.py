@@ -64,7 +64,7 @@ def test_moves_reach_and_keep_a_skewed_target():
 @pytest.mark.parametrize("block", [1, 16])
 def test_gradients_are_right_for_any_number_of_rows(block):
     point = np.zeros(3, np.float32)
-    program = differentiate(lambda x: jnp.sum(x**3), point)
+    program = differentiate(lambda x: jnp.sum(x**3), point).density
     widths = Widths(16, 48, 2, block, is_on_the_host=True, is_hot=True)
     gradients = Gradients(program.general, *program.bound, point, widths, None)
     at = gradients.given(*program.bound)
@@ -77,8 +77,8 @@ def test_gradients_are_right_for_any_number_of_rows(block):
 def test_indexed_effects_go_one_by_one_unless_a_large_matrix_is_shared():
     point, group = np.zeros(200, np.float32), np.arange(5000) % 200
     matrix = np.ones((5000, 200), np.float32)
-    indexed = differentiate(lambda x: jnp.sum(x[group] ** 2), point)
-    both = differentiate(lambda x: jnp.sum((x[group] + matrix @ x) ** 2), point)
+    indexed = differentiate(lambda x: jnp.sum(x[group] ** 2), point).density
+    both = differentiate(lambda x: jnp.sum((x[group] + matrix @ x) ** 2), point).density
     assert indexed.is_faster_one_by_one and not both.is_faster_one_by_one
 
 

@@ -1,5 +1,7 @@
 """The result of ``sample``, in ArviZ's hands."""
 
+import sys
+
 import arviz as az
 import jax
 import matplotlib.pyplot as plt
@@ -138,11 +140,13 @@ def test_num_steps_overrides_the_stopping_rule():
     assert sample(0, schools, DATA, num_steps=45).trace.sizes["iteration"] == 45
 
 
-@pytest.mark.parametrize("shown", [True, False])
-def test_progress_bar(capsys, shown):
-    blackjax_asvgd.sample(
-        0, schools, DATA, **({} if shown else {"progress_bar": False})
-    )
+@pytest.mark.parametrize(
+    ("options", "is_a_terminal", "shown"),
+    [({}, True, True), ({}, False, False), ({"progress_bar": False}, True, False)],
+)
+def test_progress_bar(capsys, monkeypatch, options, is_a_terminal, shown):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_a_terminal)
+    blackjax_asvgd.sample(0, schools, DATA, **options)
     out, err = capsys.readouterr()
     assert out == ""
     assert ("done" in err and "steps" in err) if shown else err == ""

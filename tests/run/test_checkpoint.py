@@ -25,12 +25,14 @@ from helpers import (
     sample_logdensity,
     with_warning,
 )
-from models import EFFECTS, ERRORS, X, Y, line, schools
+from models import EFFECTS, ERRORS, X, Y, line, schools, schools_tau
 from numpyro.infer.reparam import CircularReparam
 
 from blackjax_asvgd._api import options as option_reader
 from blackjax_asvgd._recipe import methods, widths
 from blackjax_asvgd._recipe.alone.transport import Transport
+from blackjax_asvgd._recipe.judge import Judge
+from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.sampling import Sample
@@ -298,6 +300,35 @@ def test_a_run_with_other_walkers_goes_on_from_its_particles(
         with_warning(sample, 0, line, (X, Y), **options)
     idata = sample(0, line, (X, Y), **options)
     assert_moments(draws(idata, "beta"), *conjugate_regression(X, Y), 0.03)
+
+
+def test_two_runs_at_once_do_not_overwrite_each_others_file(tmp_path, monkeypatch):
+    path, advance, kept = tmp_path / "run.npz", Start.advance, []
+
+    def with_another_run_meanwhile(*args):
+        monkeypatch.undo()
+        sample(1, line, (X, Y), checkpoint=path)
+        kept.append(path.read_bytes())
+        return advance(*args)
+
+    monkeypatch.setattr(Start, "advance", with_another_run_meanwhile)
+    with pytest.warns(UserWarning, match="written by another run") as caught:
+        idata = sample(0, line, (X, Y), checkpoint=path)
+    assert len(caught) == 1 and [p.read_bytes() for p in tmp_path.iterdir()] == kept
+    assert idata.posterior.attrs["verdict"] == "ok"
+
+
+@pytest.mark.parametrize("stage", [Weigh, Polish, Judge])
+def test_a_failure_after_the_sampling_costs_neither_the_draws_nor_the_file(
+    finished, stage, tmp_path, monkeypatch
+):
+    options = {"checkpoint": tmp_path / "run.npz", "record_every": 3}
+    with monkeypatch.context() as patch:
+        patch.setattr(stage, "advance", lambda *_: 1 / 0)
+        idata, warning = with_warning(sample, 0, schools, DATA, **options)
+    assert "ZeroDivisionError" in warning and "unchecked" in warning
+    assert_moments(draws(idata, "tau"), *schools_tau(*DATA), 0.15)
+    assert_same(sample(0, schools, DATA, **options), finished[0])
 
 
 def stored_normal(name, folder, weight=0.0):

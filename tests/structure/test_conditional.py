@@ -104,7 +104,7 @@ def fit(model, sizes):
     sites = np.concatenate([[name] * sizes[name] for name in sorted(sizes)])
     with jax.enable_x64():
         origin, unravel = ravel_pytree({n: np.zeros(k) for n, k in sizes.items()})
-        program = differentiate(lambda x: model(**unravel(x)), origin)
+        program = differentiate(lambda x: model(**unravel(x)), origin).density
     (ones,), general = program.bound, program.general
     batched = jax.jit(jax.vmap(general.call, (None, None, 0)))
 
@@ -243,6 +243,6 @@ def test_the_terms_are_the_summands_also_inside_jit():
         return 2 * inner(x) + jnp.sum(jnp.stack([jnp.sin(x[1]), x[0] * x[1]]))
 
     x = np.array([2, 3], np.float32)
-    program = differentiate(density, x)
+    program = differentiate(density, x).density
     terms = [program.general.call(program.data, w, x)[0] for w in np.eye(4, dtype="f")]
     np.testing.assert_allclose(terms, [8, -70, np.sin(3), 6], rtol=1e-6)

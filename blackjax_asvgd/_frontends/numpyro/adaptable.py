@@ -1,7 +1,7 @@
-"""Stand-ins for NumPy and pandas data, which JAX can work with.
+"""Stand-ins for other libraries' data, which JAX can work with.
 
 An operation without a traced value is done by the original's own library, so it keeps
-its 64 bits and its pandas meaning. One with a traced value is done by JAX.
+its 64 bits and its own meaning. One with a traced value is done by JAX.
 """
 
 import inspect
@@ -14,10 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.experimental.sparse import BCOO
 from numpyro.primitives import Messenger
+from scipy import sparse
 
 from blackjax_asvgd._basics import is_traced
 from blackjax_asvgd._frontends.numpyro import precision
+from blackjax_asvgd._frontends.numpyro.data import is_data, is_table, to_numpy
 from blackjax_asvgd._frontends.numpyro.messages import ModelError, Site
 
 # Of the data's sd. A model that explains all but this share of its data is rare.
@@ -36,14 +39,19 @@ _plate_indices: list[Any] = []
 
 
 def adapt(value: Any) -> Any:
-    """The stand-in for an array, a numeric Series or a DataFrame; else the value."""
-    if isinstance(value, pd.DataFrame):
-        return _Frame(value)
-    if isinstance(value, pd.Series) and np.asarray(value).dtype.kind in "biuf":
-        column = np.array(value).view(_Array)
-        column._series = value
-        return column
-    return value.view(_Array) if type(value) is np.ndarray else value
+    """The stand-in for a table, a sparse matrix or numbers; else the value."""
+    if isinstance(value, _StandIn) or not is_data(value):
+        return value
+    if is_table(value) or sparse.issparse(value):
+        return _Table(value)
+    array = to_numpy(value)
+    if type(value) is np.ndarray:
+        return array.view(_Array)
+    if array.dtype.kind not in "biuf":
+        return value
+    column = array.copy().view(_Array)
+    column._source = value
+    return column
 
 
 def map_leaves(fn: Callable[[Any], Any], node: Any) -> Any:
@@ -82,25 +90,28 @@ class _StandIn:
             raise AttributeError(name)
         original = self._original()
         if not hasattr(original, name) and hasattr(np.ndarray, name):
-            return getattr(adapt(np.asarray(original)), name)
+            return getattr(adapt(to_numpy(original)), name)
         if inspect.ismethod(attribute := getattr(original, name)):
             return partial(_method(name), self)
         return adapt(attribute)
 
     def __getitem__(self, index: Any) -> Any:
         original = self._original()
-        is_pandas = not isinstance(original, np.ndarray)
-        if not is_pandas or not _holds_tracer(index):
+        is_plain = isinstance(original, np.ndarray)
+        if is_plain or not _holds_tracer(index):
             try:
                 return _apply(operator.getitem, self, index)
-            except (KeyError, ValueError, pd.errors.InvalidIndexError):
-                if not is_pandas or isinstance(index, str):
+            except (LookupError, ValueError, TypeError, pd.errors.InvalidIndexError):
+                if is_plain or isinstance(index, str):
                     raise
-        # pandas has no meaning for this index, so it has that of an array's.
+        # Its library has no meaning for this index, so it has that of an array's.
         is_rows = any(index is rows for rows in _plate_indices)
-        if not (is_rows or (isinstance(index, tuple) and not _holds_tracer(index))):
+        is_by_axes = isinstance(index, tuple) and not _holds_tracer(index)
+        if isinstance(original, pd.Series | pd.DataFrame) and not (
+            is_rows or is_by_axes
+        ):
             _check_positions_are_labels(original.index)
-        return adapt(np.asarray(original))[index]
+        return adapt(to_numpy(original))[index]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kw: Any) -> Any:
         if _holds_tracer((args, kw)):
@@ -110,21 +121,20 @@ class _StandIn:
     def __array_function__(self, fn: Any, _: Any, args: Any, kwargs: Any) -> Any:
         if _holds_tracer((args, kwargs)) and fn.__module__ == "numpy":
             return _apply(getattr(jnp, fn.__name__, fn), *args, **kwargs)
-        args, kwargs = map_leaves(_unwrap, (args, kwargs))
-        return adapt(fn(*args, **kwargs))
+        try:
+            return adapt(fn(*map_leaves(_unwrap, args), **map_leaves(_unwrap, kwargs)))
+        except TypeError:  # its library does not take NumPy's arguments
+            args, kwargs = map_leaves(_as_plain_array, (args, kwargs))
+            return adapt(fn(*args, **kwargs))
 
 
 class _Array(_StandIn, np.ndarray):
-    """For a Series too, because JAX takes nothing but an array as an index."""
+    """For a column too, because JAX takes nothing but an array as an index."""
 
-    _series: pd.Series | None = None  # for its labels
+    _source: Any = None  # of those numbers, if that is no NumPy array
 
     def _original(self) -> Any:
-        array, like = np.asarray(self), self._series
-        if like is None:
-            return array
-        series = pd.Series(array, like.index, name=like.name, copy=False)
-        return series if isinstance(like.dtype, np.dtype) else series.astype(like.dtype)
+        return np.asarray(self) if self._source is None else self._source
 
     def __setitem__(self, index: Any, value: Any) -> None:
         original = self._original()
@@ -132,7 +142,7 @@ class _Array(_StandIn, np.ndarray):
         np.asarray(self)[...] = original
 
     def astype(self, dtype: Any, *args: Any, **kwargs: Any) -> Any:
-        if self._series is None or args or kwargs:
+        if self._source is None or args or kwargs:
             return super().astype(dtype, *args, **kwargs)
         return adapt(self._original().astype(dtype))
 
@@ -148,24 +158,29 @@ class _Array(_StandIn, np.ndarray):
 
 
 @jax.tree_util.register_pytree_node_class
-class _Frame(_StandIn):
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
+class _Table(_StandIn):
+    """For data that is not held as one array of numbers."""
 
-    def _original(self) -> pd.DataFrame:
-        return self._frame
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def _original(self) -> Any:
+        return self._source
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self._frame[_unwrap(index)] = _unwrap(value)
+        self._source[_unwrap(index)] = _unwrap(value)
+
+    def dot(self, other: Any) -> Any:
+        return _apply(operator.matmul, self, other)
 
     def __len__(self) -> int:
-        return len(self._frame)
+        return len(self._source)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._frame)
+        return iter(self._source)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(self._frame, dtype)
+        return np.array(to_numpy(self._source), dtype)
 
     def __jax_array__(self) -> jax.Array:
         return _to_jax(self)
@@ -181,6 +196,8 @@ class _Frame(_StandIn):
 
 def _apply(fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     convert = _to_jax if _holds_tracer((args, kwargs)) else _unwrap
+    if convert is _to_jax and fn is operator.matmul:
+        convert = _to_a_factor
     args, kwargs = map_leaves(
         lambda leaf: convert(leaf) if isinstance(leaf, _StandIn) else leaf,
         (args, kwargs),
@@ -192,8 +209,12 @@ def _unwrap(value: Any) -> Any:
     return value._original() if isinstance(value, _StandIn) else value
 
 
+def _as_plain_array(value: Any) -> Any:
+    return to_numpy(value) if isinstance(value, _StandIn) else value
+
+
 def _to_jax(value: Any) -> jax.Array:
-    array = np.asarray(value)
+    array = to_numpy(value)
     if array.dtype.kind not in "biufc":
         raise ModelError(
             f"The model computes with data of type {array.dtype}, which JAX does not "
@@ -202,6 +223,15 @@ def _to_jax(value: Any) -> jax.Array:
     if precision.rounding_error(array) > _MAX_ROUNDING:
         raise ModelError(f"In the model, {precision.advice(array)}")
     return jnp.asarray(array)
+
+
+def _to_a_factor(value: Any) -> Any:
+    """In a matrix product, a sparse matrix stays sparse."""
+    if not sparse.issparse(original := value._original()):
+        return _to_jax(value)
+    entries = original.tocoo()
+    places = np.column_stack(entries.coords)
+    return BCOO((_to_jax(entries.data), jnp.asarray(places)), shape=entries.shape)
 
 
 def _holds_tracer(node: Any) -> bool:

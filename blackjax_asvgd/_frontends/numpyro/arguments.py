@@ -1,6 +1,7 @@
 """Handing a model its arguments: untouched, unless tracing shows that cannot work."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -11,6 +12,12 @@ import pandas as pd
 
 from blackjax_asvgd._devices import is_on_a_mesh, off_the_mesh, tracing_lock
 from blackjax_asvgd._frontends.numpyro import adaptable, precision
+from blackjax_asvgd._frontends.numpyro.data import (
+    columns_of,
+    is_data,
+    is_table,
+    to_numpy,
+)
 from blackjax_asvgd._frontends.numpyro.messages import ModelError
 
 Model = Callable[[], Any]  # bound to its arguments
@@ -21,6 +28,7 @@ _MISMATCHES = (
     AttributeError,
     LookupError,
     ValueError,
+    NotImplementedError,
     pd.errors.InvalidIndexError,
 )
 # Of the data's sd. This much rounding shows in almost any posterior.
@@ -44,10 +52,10 @@ def read_model(
     kwargs = dict(kwargs or {})
     if any(map(is_on_a_mesh, adaptable.leaves((args, kwargs)))):
         args, kwargs = adaptable.map_leaves(off_the_mesh, (args, kwargs))
-    data = [*filter(_is_data, adaptable.leaves((args, kwargs)))]
+    data = [*filter(is_data, adaptable.leaves((args, kwargs)))]
     try:
-        with tracing_lock, _undoing_changes(data):
-            return read(partial(model, *args, **kwargs))
+        with tracing_lock, _undoing_changes([*filter(_can_be_put_back, data)]):
+            return read(partial(_run_as_given, model, args, kwargs))
     except ModelError:
         raise
     except _MISMATCHES as error:
@@ -63,9 +71,11 @@ def read_model(
 
 def precision_notes(arguments: Any, traced_data: Sequence[Any]) -> Iterator[str]:
     """On arguments that the model itself hands to JAX, and that JAX spoils."""
-    for value in filter(_is_data, adaptable.leaves(arguments)):
-        columns = [value[c] for c in value] if isinstance(value, pd.DataFrame) else []
-        for array in map(np.asarray, [value, *columns]):
+    shapes = {array.shape for array in traced_data}
+    for value in filter(is_data, adaptable.leaves(arguments)):
+        columns = [*columns_of(value).values()] if is_table(value) else []
+        used = (x for x in (value, *columns) if getattr(x, "shape", None) in shapes)
+        for array in map(to_numpy, used):
             if precision.rounding_error(array) > _HARMFUL_ROUNDING and any(
                 np.array_equal(array.astype(other.dtype), other)
                 for other in traced_data
@@ -75,10 +85,32 @@ def precision_notes(arguments: Any, traced_data: Sequence[Any]) -> Iterator[str]
                 yield f"The result may be wrong: {precision.advice(array)}"
 
 
+def _run_as_given(model: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """But for data that could not be put back if the model changed it."""
+
+    def guarded(leaf: Any) -> Any:
+        return leaf if _can_be_put_back(leaf) else _copied(leaf)
+
+    if any(
+        is_data(x) and not _can_be_put_back(x) for x in adaptable.leaves((args, kwargs))
+    ):
+        args, kwargs = adaptable.map_leaves(guarded, (args, kwargs))
+    return model(*args, **kwargs)
+
+
+def _can_be_put_back(value: Any) -> bool:
+    return isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
+
+
+def _copied(value: Any) -> Any:
+    """Data without such a method, as in polars or a file, is not changed in place."""
+    return copy.deepcopy(value) if is_data(value) and hasattr(value, "copy") else value
+
+
 def _run_adapted(model: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Each run gets copies of its own, which it may change."""
     args, kwargs = adaptable.map_leaves(
-        lambda leaf: adaptable.adapt(leaf.copy()) if _is_data(leaf) else leaf,
+        lambda leaf: adaptable.adapt(_copied(leaf)),
         (args, kwargs),
     )
     with adaptable.NotePlates():
@@ -121,11 +153,7 @@ def _restore(value: Any, backup: Any) -> None:
 def _add_advice(error: Exception) -> None:
     if isinstance(error, jax.errors.TracerArrayConversionError):
         error.add_note(
-            "A NumPy or pandas operation in the model met a traced value. Use "
-            "`jax.numpy` there, and wrap that data in `jnp.asarray` once it is shifted "
-            "and scaled. Data that is passed as an argument needs no wrapping."
+            "An operation of NumPy or another library met a traced value in the model. "
+            "Use `jax.numpy` there, and convert that data with `jnp.asarray` once it "
+            "is shifted and scaled."
         )
-
-
-def _is_data(value: Any) -> bool:
-    return type(value) is np.ndarray or isinstance(value, pd.Series | pd.DataFrame)

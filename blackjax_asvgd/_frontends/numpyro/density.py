@@ -1,11 +1,13 @@
 """A model as functions of one flat, unconstrained vector."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
@@ -27,11 +29,12 @@ Batch = dict[str, Array] | None
 class FlatModel(Vector):
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
-        # NumPyro cannot sum the Jacobian of a site without entries.
         empty = {
             n: jnp.zeros(sites.shapes[n]) for n in sites.latent if 0 in sites.shapes[n]
         }
-        self._model = handlers.substitute(sites.model, data=sites.constants | empty)
+        self._model = _WithoutEntries(
+            handlers.substitute(sites.model, data=sites.constants | empty), empty
+        )
         self._filled = [name for name in sites.latent if name not in empty]
         self.spare_key = _SpareKey()
         is_free = {}
@@ -82,7 +85,9 @@ class FlatModel(Vector):
         found = jax.device_get(jax.jit(program.call)(program.data, row))
         for name, value in self.sites.observed.items():
             gaps = np.broadcast_to(~np.isfinite(value), self.sites.shapes[name])
-            rows = gaps.reshape(*self.sites.batch_shapes[name], -1).any(axis=-1)
+            rows = gaps.any(
+                axis=(*range(len(self.sites.batch_shapes[name]), gaps.ndim),)
+            )
             if len(indices := np.argwhere(rows & found[name])):
                 return (
                     f"The observed site {name!r} holds NaN or infinity, first at index "
@@ -90,6 +95,20 @@ class FlatModel(Vector):
                     "`numpyro.handlers.mask`."
                 )
         return no_finite_start([name for name, bad in found.items() if bad.any()])
+
+
+class _WithoutEntries(Messenger):
+    """NumPyro cannot sum the log density or the Jacobian of an empty site."""
+
+    def __init__(self, fn: Any, names: Collection[str]) -> None:
+        self._names = names
+        super().__init__(fn)
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "sample" and msg["name"] in self._names:
+            shape, real = jnp.shape(msg["value"]), dist.constraints.real
+            msg["fn"] = dist.ImproperUniform(real, (), shape, validate_args=False)
+            msg["kwargs"]["sample_shape"] = ()
 
 
 class _BoundedData(Messenger):

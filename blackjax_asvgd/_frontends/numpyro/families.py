@@ -6,9 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from numpyro.distributions import discrete
 from numpyro.distributions.transforms import AffineTransform
 
 _Reader = Callable[[Any], tuple[Any, Any]]
+_ATOMIC = (
+    dist.Delta,
+    discrete.ZeroInflatedProbs,
+    getattr(dist, "HurdleProbs", dist.Delta),
+)
 
 
 def _plain(d: Any) -> tuple[Any, Any]:
@@ -48,7 +54,7 @@ _READERS: dict[type, _Reader] = {
 
 
 def is_location_scale(distribution: Any) -> bool:
-    return _reader(_unwrapped(distribution)) is not None
+    return _reader(unwrapped(distribution)) is not None
 
 
 def has_improper_part(distribution: Any) -> bool:
@@ -60,9 +66,15 @@ def has_improper_part(distribution: Any) -> bool:
     return any(map(is_flat, jax.tree.leaves(distribution, is_leaf=is_flat)))
 
 
+def has_point_mass(distribution: Any) -> bool:
+    """Whether it is, or is built on, one that gives a single value a probability."""
+    parts = jax.tree.leaves(distribution, is_leaf=lambda d: isinstance(d, _ATOMIC))
+    return any(isinstance(part, _ATOMIC) for part in parts)
+
+
 def loc_and_log_scale(distribution: Any) -> tuple[Any, Any]:
     """Both broadcast against the unconstrained value."""
-    inner = _unwrapped(distribution)
+    inner = unwrapped(distribution)
     reader = _reader(inner)
     assert reader is not None
     return reader(inner)
@@ -72,10 +84,10 @@ def _reader(d: Any) -> _Reader | None:
     if type(d) is not dist.TransformedDistribution:
         return _READERS.get(type(d))
     is_affine = all(type(transform) is AffineTransform for transform in d.transforms)
-    return _affine if is_affine and _reader(_unwrapped(d.base_dist)) is _plain else None
+    return _affine if is_affine and _reader(unwrapped(d.base_dist)) is _plain else None
 
 
-def _unwrapped(distribution: Any) -> Any:
+def unwrapped(distribution: Any) -> Any:
     while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
         distribution = distribution.base_dist
     return distribution

@@ -124,10 +124,20 @@ def named_leaves(site: Site) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(
         site["value"], is_leaf=lambda node: hasattr(node, "__array__")
     )
-    return {
-        ".".join([site["name"], *(_step_name(step) for step in path)]): leaf
-        for path, leaf in leaves
-    }
+    named = {}
+    for path, leaf in leaves:
+        name = ".".join([site["name"], *map(_step_name, path)])
+        if name in named:
+            raise name_clash(site, name)
+        named[name] = leaf
+    return named
+
+
+def name_clash(site: Site, name: str) -> ModelError:
+    return ModelError(
+        f"A leaf of the deterministic site {site['name']!r} would be stored as "
+        f"{name!r}, which is another site's name or another leaf's. Rename one of them."
+    )
 
 
 def values_of(trace: dict[str, Site], names: Iterable[str]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro import handlers
 
 from blackjax_asvgd._basics import draw_keys, find_name, wrap_keys
-from blackjax_asvgd._devices import Batched, Program
+from blackjax_asvgd._devices import Batched, Program, check_indices
 from blackjax_asvgd._frontends.numpyro import arguments, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.control_flow import (
@@ -73,6 +73,7 @@ def simulate(
     elif kept := set(forward.withheld) - forward.of_rows:
         forward = _Forward(forward.model, fitted, first, kept)
 
+    check_indices(forward.program, first)
     program = forward.program.select(lambda outputs: (outputs.values, outputs.masks))
     values, masks = Batched(program, first, min(num_draws, program.block_size()))(rows)
     masks = {

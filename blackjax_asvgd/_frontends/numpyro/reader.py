@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,18 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._basics import example_keys, float64_hint, wrap_keys
-from blackjax_asvgd._devices import Program, differentiate, is_tracing
+from blackjax_asvgd._devices import (
+    Program,
+    check_indices,
+    differentiate,
+    is_tracing,
+    may_have_stray_index,
+)
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
 from blackjax_asvgd._frontends.numpyro.hierarchy import read_hierarchy
+from blackjax_asvgd._frontends.numpyro.mixtures import component_means
 from blackjax_asvgd._frontends.numpyro.randomness import check_supports, random_sites
 from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._frontends.numpyro.starts import read_starts
@@ -26,8 +34,9 @@ from blackjax_asvgd._frontends.room import (
     room_for_a_draw,
     sites_that_fit,
 )
+from blackjax_asvgd._frontends.spikes import as_spikes
 from blackjax_asvgd._frontends.stored import stored_names
-from blackjax_asvgd._frontends.vector import Shape
+from blackjax_asvgd._frontends.vector import Shape, generic_point
 from blackjax_asvgd._run import Minibatches, Target
 
 
@@ -36,6 +45,7 @@ class ModelReader:
 
     def __init__(self, model: Any, args: Any, kwargs: Any) -> None:
         arguments.read_model(self._read, model, args, kwargs)
+        self._check_indices()
         self._notes: list[str] = []
         self._constants: dict[str, np.ndarray] = {}
         if not is_tracing():  # or else the data has no values, and there is no result
@@ -49,8 +59,22 @@ class ModelReader:
         self.centre = np.zeros(len(self.flat.labels), jnp.result_type(float))
         self.precision_advice = float64_hint(self.centre.dtype)
         check_supports(self.flat, self.centre)
-        self.density = differentiate(self.flat.logdensity, self.centre)
+        self.density, self._plain, self._can_be_replayed = differentiate(
+            self.flat.logdensity, self.centre
+        )
         self._random = random_sites(self.flat, self.centre)
+
+    def _check_indices(self) -> None:
+        """The density's trace computes the deterministic sites, but drops them."""
+        flat, point = self.flat, generic_point(self.centre)
+
+        @messages.without_support_warnings()
+        def everything(row: Array) -> Any:
+            derived = messages.values_of(flat.trace(row), flat.sites.deterministic)
+            return flat.logdensity(row), derived
+
+        if may_have_stray_index(self._plain, point):
+            check_indices(Program(everything, point), point)
 
     def starts(
         self,
@@ -84,6 +108,7 @@ class ModelReader:
         derived = self._derived_sites(room, stored)
         drawn = [n for n in derived if n in sites.discrete or n in self._random]
         shown = [*sites.latent, *(name for name in derived if name not in drawn)]
+        may_centre = reparameterize and self._can_be_replayed
         target = Target(
             centre=centre,
             sites=flat.labels,
@@ -95,11 +120,14 @@ class ModelReader:
             explain_failure=lambda row: flat.explain_failure(row.astype(centre.dtype)),
             precision_advice=self.precision_advice,
             minibatches=self._minibatches(),
-            hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
-            is_opaque=sites.has_factor,
+            hierarchy=read_hierarchy(flat, centre) if may_centre else None,
+            is_opaque=sites.has_factor or not self._can_be_replayed,
             angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )
+        if sites.discrete or sites.has_mixture:
+            spikes = as_spikes(partial(component_means, flat), centre)
+            target = replace(target, spikes=spikes)
         observed, unmasked = self._observations()
         pointwise_notes: list[str] = []
         blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
@@ -181,7 +209,7 @@ class ModelReader:
 
         batch = draw(np.random.default_rng(0))
         return Minibatches(
-            differentiate(self.flat.logdensity, self.centre, batch), draw
+            differentiate(self.flat.logdensity, self.centre, batch).density, draw
         )
 
     def _observations(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

@@ -24,11 +24,13 @@ from blackjax_asvgd._frontends.numpyro.control_flow import (
 )
 from blackjax_asvgd._frontends.numpyro.families import (
     has_improper_part,
+    has_point_mass,
     is_location_scale,
+    unwrapped,
 )
 from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Site
 from blackjax_asvgd._frontends.problem import AxisNames
-from blackjax_asvgd._frontends.vector import GENERIC_VALUE, Shape
+from blackjax_asvgd._frontends.vector import GENERIC_VALUE, Shape, point_mass_refusal
 
 
 @dataclass
@@ -57,6 +59,7 @@ class Sites:
     subsampled: dict[str, tuple[int, int]] = field(default_factory=dict)  # size, batch
     has_subsampled_latent: bool = False
     has_factor: bool = False
+    has_mixture: bool = False  # as a prior
     plate_nesting: int = 0
 
     def by_iteration(self, values: dict[str, Any]) -> dict[str, Any]:
@@ -190,6 +193,8 @@ def _filler(fill: Array, seen: list[tuple[str, bool]], site: Site) -> Array | No
         )
     if distribution.support.is_discrete:
         return None
+    if has_point_mass(distribution):
+        raise ModelError(point_mass_refusal(site["name"]))
     transform = _transform(site)
     shape = site["kwargs"].get("sample_shape", ()) + distribution.shape()
     return transform(jnp.full(transform.inverse_shape(shape), fill))
@@ -228,7 +233,13 @@ def _record(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
 def _is_fixed_param(site: Site, trace: dict[str, Site]) -> bool:
     """Whether the model holds a value that the user may expect to have inferred."""
     # A random module empties its param of the weights that have priors.
-    has_values = site["type"] == "param" and bool(jax.tree.leaves(site["value"]))
+    # One from Equinox keeps them, and has a site for each by its path.
+    module = site["name"].removesuffix("$params")
+    sampled = {name[len(module) + 1 :] for name in trace if name.startswith(module)}
+    has_values = site["type"] == "param" and any(
+        module == site["name"] or jax.tree_util.keystr(path)[1:] not in sampled
+        for path, _ in jax.tree.leaves_with_path(site["value"])
+    )
     # `LocScaleReparam`'s centredness does not change the posterior.
     stem = site["name"].removesuffix("_centered")
     return has_values and not (stem != site["name"] and f"{stem}_decentered" in trace)
@@ -241,11 +252,8 @@ def _record_shape(sites: Sites, name: str, site: Site, shape: Shape) -> None:
 
 def _record_deterministic(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
     for name, leaf in messages.named_leaves(site).items():
-        if name != site["name"] and name in trace:
-            raise ModelError(
-                f"A leaf of the deterministic site {site['name']!r} would be stored as "
-                f"{name!r}, which is another site's name. Rename one of them."
-            )
+        if name != site["name"] and (name in trace or name in sites.shapes):
+            raise messages.name_clash(site, name)
         if (array := messages.as_numbers(leaf)) is None:
             sites.not_numbers.append(name)
         else:
@@ -283,6 +291,7 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
         if is_in_scan(site):
             sites.scanned.add(name)
         return
+    sites.has_mixture |= hasattr(unwrapped(distribution), "mixture_dim")
     transform = _transform(site)
     sites.latent[name] = tuple(transform.inverse_shape(sites.shapes[name]))
     while hasattr(transform, "base_transform"):

@@ -12,7 +12,7 @@ from pymc.backends.arviz import find_observations
 from pytensor.graph import Variable
 
 from blackjax_asvgd._devices import differentiate
-from blackjax_asvgd._frontends.pymc.families import has_named_axes
+from blackjax_asvgd._frontends.pymc.families import has_named_axes, has_point_mass
 from blackjax_asvgd._frontends.pymc.graphs import (
     Function,
     Inputs,
@@ -21,7 +21,7 @@ from blackjax_asvgd._frontends.pymc.graphs import (
     without_a_compiler,
 )
 from blackjax_asvgd._frontends.start_values import no_finite_start
-from blackjax_asvgd._frontends.vector import Vector
+from blackjax_asvgd._frontends.vector import Vector, point_mass_refusal
 
 
 class FlatModel(Vector):
@@ -55,7 +55,9 @@ class FlatModel(Vector):
         self._terms = to_jax(self.inputs, terms)
         self.centre = self.ravel(self.start, np)
         with naming_missing_derivatives(self.inputs, terms):
-            self.density = differentiate(self._logdensity, self.centre)
+            self.density = differentiate(
+                self._logdensity, self.centre, zeros_win=True
+            ).density
         self.observed = find_observations(model)
         self._let_pymc_object([*terms.values()])
 
@@ -98,6 +100,9 @@ def _check_variables(model: pm.Model) -> None:
             "`pymc_extras.marginalize`, or use `pm.sample`. If it stands for missing "
             "data, drop those rows."
         )
+    for variable in model.free_RVs:
+        if has_point_mass(variable, model):
+            raise ValueError(point_mass_refusal(variable.name))
     if not model.free_RVs:
         raise ValueError(
             "The model has no free variable, so there is nothing to sample. Give it a "

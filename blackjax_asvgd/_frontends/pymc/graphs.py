@@ -20,6 +20,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from blackjax_asvgd._devices import tracing_lock
+from blackjax_asvgd._frontends.pymc.special import add_missing_derivatives
 from blackjax_asvgd._frontends.vector import Shape
 
 Inputs = Mapping[str, tuple[TensorVariable, Shape]]
@@ -89,6 +90,7 @@ def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     graph = FunctionGraph([*fixed.values(), *generators.values()], graphs)
     mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
     mode.optimizer.rewrite(graph)
+    add_missing_derivatives(graph)
     for generator in graph.inputs[len(fixed) :]:
         if graph.clients[generator]:
             raise NotImplementedError(

@@ -1,6 +1,9 @@
 """From a PyMC model to a problem for the run loop."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +12,7 @@ import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from blackjax_asvgd._basics import float64_hint
 from blackjax_asvgd._devices import Program
@@ -17,8 +21,10 @@ from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.pymc.density import FlatModel
 from blackjax_asvgd._frontends.pymc.families import has_named_axes
 from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
+from blackjax_asvgd._frontends.pymc.mixtures import component_means, mixtures_of
 from blackjax_asvgd._frontends.pymc.priors import improper_priors
 from blackjax_asvgd._frontends.pymc.starts import read_starts
+from blackjax_asvgd._frontends.spikes import as_spikes
 from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._run import Target
 
@@ -88,6 +94,9 @@ class PymcReader:
             angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )
+        if mixtures_of(model):
+            spikes = as_spikes(partial(component_means, flat), centre)
+            target = replace(target, spikes=spikes)
         size = sum(value.size for value in flat.observed.values())
         pointwise_notes: list[str] = []
         has_pointwise = size and room.keeps_pointwise(
@@ -95,12 +104,12 @@ class PymcReader:
         )
         axis_names: AxisNames = {n: [*v.dims] for n, v in self._shown.items()}
         axis_names |= {v.name: [*_dims(model, v)] for v in model.observed_RVs}
-        constants = find_constants(model)
+        constants = _constants(model)
         return Problem(
             target,
             axis_names,
             observed={name: np.array(value) for name, value in flat.observed.items()},
-            constants={name: np.array(value) for name, value in constants.items()},
+            constants=constants,
             dims={name: _dims(model, model[name]) for name in constants},
             coords={
                 dim: _as_labels(labels)
@@ -132,6 +141,17 @@ class PymcReader:
         return Program(lambda row: compute(flat.unravel(row)), flat.centre).select(
             lambda values: {n: values[n] for n in values if n not in dropped}
         )
+
+
+def _constants(model: pm.Model) -> dict[str, np.ndarray]:
+    """netCDF has no sparse arrays, so those are stored in full if there is room."""
+    constants = {}
+    for name, value in find_constants(model).items():
+        if not sparse.issparse(value):
+            constants[name] = np.array(value)
+        elif math.prod(value.shape) * value.dtype.itemsize <= room.MAX_GROUP_BYTES:
+            constants[name] = value.toarray()
+    return constants
 
 
 def _as_labels(labels: Any) -> Any:

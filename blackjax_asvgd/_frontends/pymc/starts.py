@@ -13,7 +13,7 @@ from blackjax_asvgd._frontends.pymc.graphs import Function
 from blackjax_asvgd._frontends.start_values import start_rows
 from blackjax_asvgd._frontends.vector import Shape
 
-_GIVEN = ""  # no variable's name
+GIVEN = ""  # no variable's name
 
 
 def read_starts(
@@ -34,7 +34,7 @@ def read_starts(
     shapes = {n: (flat.start if n in free else found)[n].shape for n in flat.start}
     # In the model's order, since bounds may depend on earlier variables.
     inverses = {
-        name: _inverse(flat, name, shapes[name])
+        name: inverse_of(flat, name, shapes[name])
         for name in flat.start
         if name in values and name not in free
     }
@@ -47,15 +47,16 @@ def read_starts(
         }
         point |= {name: given[name] for name in free}
         for name, inverse in inverses.items():
-            point |= inverse(point | {_GIVEN: given[name]})
+            point |= inverse(point | {GIVEN: given[name]})
         return flat.ravel(point)
 
     return start_rows(rng, values, shapes, flat.labels, unconstrain)
 
 
-def _inverse(flat: FlatModel, name: str, shape: Shape) -> Function:
+def inverse_of(flat: FlatModel, name: str, shape: Shape) -> Function:
+    """From its value as ``GIVEN``, and the others' transformed ones, to its own."""
     variable, transform = flat.model[name], flat.transforms[name]
     given = free = variable.type()
     if transform is not None:
         free = transform.forward(given, *variable.owner.inputs)
-    return flat.function({name: free}, {_GIVEN: (given, shape)})
+    return flat.function({name: free}, {GIVEN: (given, shape)})

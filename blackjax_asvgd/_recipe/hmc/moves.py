@@ -98,10 +98,20 @@ class Moves:
         """The model's own density, with a weight for each term."""
         return self._counted(self._plain.given(weights))
 
-    def integrator(self, form: Choice, whitening: Whitening) -> Integrator:
+    def integrator(
+        self, form: Choice, whitening: Whitening, path: list[np.ndarray] | None = None
+    ) -> Integrator:
+        """On the host, ``path`` gets the positions of every leapfrog step."""
         move: Any
         if self._widths.is_on_the_host or form.is_conditional:
-            move = partial(hmc_move, self._at(form), Mass(whitening))
+            at = self._at(form)
+
+            def differentiate(rows: np.ndarray, wants_values: bool) -> Any:
+                if path is not None:
+                    path.append(rows)
+                return at(rows, wants_values)
+
+            move = partial(hmc_move, differentiate, Mass(whitening))
         else:
             rank = whitening_rank(len(whitening.shift), math.inf)
             shared = self._whole_moves().keep((form.other, padded(whitening, rank), 0))

@@ -28,6 +28,7 @@ class Walk(NamedTuple):
     history: Cloud  # (walker, move, ...)
     acceptance: np.ndarray  # (walker, move)
     has_moved: np.ndarray  # (walker, move)
+    has_diverged: np.ndarray  # (walker, move)
     tally: Tally
     cost: Cost
 
@@ -99,9 +100,10 @@ def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
     clouds, steps, *columns = zip(*moves, strict=True)
     history = Cloud(*(np.stack(a, 1, dtype=float) for a in zip(*clouds, strict=True)))
     acceptance, is_finite, is_short, is_held = (np.stack(c, axis=1) for c in columns)
+    has_diverged = is_divergent(acceptance, is_finite)
     tally = Tally(
         moves=acceptance.size,
-        divergent=int(is_divergent(acceptance, is_finite).sum()),
+        divergent=int(has_diverged.sum()),
         short=int(is_short.sum()),
         short_nonfinite=int(np.sum(is_short & ~is_finite)),
     )
@@ -110,7 +112,7 @@ def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
     # A territory's border is no obstacle of the model's.
     has_moved = np.stack([(a != b).any(axis=1) for a, b in path], axis=1) | is_held
     walkers = walkers._replace(cloud=history.last())
-    return Walk(walkers, history, acceptance, has_moved, tally, cost)
+    return Walk(walkers, history, acceptance, has_moved, has_diverged, tally, cost)
 
 
 def _draw_trajectories(

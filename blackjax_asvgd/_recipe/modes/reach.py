@@ -60,7 +60,14 @@ def _walk_freely(
         walk = job.walk(rng, walkers, _MOVES, is_strict=False)
         cost, walkers = cost.plus(walk.cost), walk.walkers
         means = walk.history.position.mean(axis=1)
-        z = np.stack([means[origins == n].mean(axis=0) for n in np.unique(origins)])
+        # From a pass, a group may split among the modes, and its mean is then in none.
+        at_home = job.convert(means, walkers.form, job.home)
+        nearest = np.argmin([region.distances(at_home) for region in regions], axis=0)
+        groups = (np.flatnonzero(origins == n) for n in np.unique(origins))
+        most = (
+            own[nearest[own] == np.bincount(nearest[own]).argmax()] for own in groups
+        )
+        z = np.stack([means[own].mean(axis=0) for own in most])
         stays_apart = _is_apart(regions, job.convert(z, walkers.form, job.home))
         if not stays_apart.any() or cost.sequential >= _MAX_GRADIENTS:
             break
@@ -78,6 +85,10 @@ class _Region:
         self._job, self._walkers = job, mode.walkers
         rows = np.concatenate(gather(mode.history, job.settings).position)
         self._rows = self._to_white(rows, job.coordinates.as_written)
+
+    def distances(self, position: np.ndarray) -> np.ndarray:
+        offsets = self._to_white(position, self._job.home) - self._rows.mean(axis=0)
+        return np.linalg.norm(offsets, axis=1)
 
     def excludes(self, position: np.ndarray) -> np.ndarray:
         centre = self._rows.mean(axis=0)

@@ -1,11 +1,13 @@
 """The mass of each mode, for its share of the draws and for the evidence."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import brief
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.bridge import MASS, Mass, measure_mass
@@ -13,7 +15,7 @@ from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.rounding import rounding_correction
 from blackjax_asvgd._recipe.modes.sharing import total_of, weights_of, with_shared_draws
 from blackjax_asvgd._recipe.walkers.visit import Sampled
-from blackjax_asvgd._run import Cost, Layout, ListLayout, Run, Stage
+from blackjax_asvgd._run import Cost, LateStage, Layout, ListLayout, Run
 
 _GOAL = 0.01  # the standard error of the log of all modes' mass
 _USUAL_GRADIENTS = 12_000  # for a mode
@@ -33,7 +35,7 @@ class Mode(NamedTuple):
     error: float  # of the weight
 
 
-class Weigh(Stage[Weighed]):
+class Weigh(LateStage[Weighed]):
     name = "weighing"
     layout = Layout(Weighed, masses=ListLayout(MASS))
 
@@ -79,7 +81,17 @@ class Weigh(Stage[Weighed]):
     def _with_evidence(self, run: Run) -> Run:
         assert run.draws is not None
         total = total_of(self.state(run).masses)
-        rounding, count = rounding_correction(self._job, run.draws)
+        try:
+            rounding, count = rounding_correction(self._job, run.draws)
+        except Exception as error:  # not every operation can be run in float64
+            warnings.warn(
+                "The log evidence could not be corrected for float32's rounding, which "
+                f"can be several nats, after {brief(error)}."
+                + self._job.target.precision_advice,
+                UserWarning,
+                stacklevel=1,
+            )
+            rounding, count = Mass(0.0, 0.0), 0
         return run.charge(count, bool(count)).report(
             log_evidence=total.log + rounding.log - self._job.target.auxiliary_log_mass,
             log_evidence_se=math.hypot(total.error, rounding.error),

@@ -14,7 +14,7 @@ from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._recipe.polish.refitting import refit_whitening
 from blackjax_asvgd._recipe.polish.steps import polish_steps
-from blackjax_asvgd._run import Cost, Draws, Run, Stage
+from blackjax_asvgd._run import Cost, Draws, LateStage, Run
 
 _MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
 # The residual must fall by a share within so many memories, or else so many steps.
@@ -34,7 +34,7 @@ class _Candidate(NamedTuple):
     residual: float
 
 
-class Polish(Stage[None]):
+class Polish(LateStage[None]):
     """On some targets it adds a bias, so it ends on a cloud that shows none.
 
     A round is one mode. The heaviest comes last, and only its steps are logged.

@@ -19,7 +19,9 @@ from blackjax_asvgd._recipe.search.hills import (
     with_summits,
     without_ripples,
 )
+from blackjax_asvgd._recipe.search.neighbours import with_neighbours
 from blackjax_asvgd._recipe.search.paths import (
+    VALLEY,
     WORTH_A_FIT,
     NoFiniteStartError,
     finite_starts,
@@ -42,6 +44,7 @@ _RUNS_PER_MODE, _RUNS_PER_HEIGHT = 48, 16
 _MAX_HILLS = 256
 _MAX_ROUND, _MAX_ROUND_NUMBERS = 1024, 2**19  # runs, and runs times dimensions
 _FITS_PER_MODE = 4  # in one round
+_SCANS_PER_ROUND = 8
 _MIN_STEPS = 40
 _SAME_END = 0.2  # the distance between two runs' ends, in their widths
 _SAME_HEIGHT = 0.1  # nats
@@ -90,8 +93,11 @@ class Exploration(NamedTuple):
         ]
         return self._replace(hills=hills)
 
+    def unscanned(self) -> list[int]:
+        return [n for n in self.modes() if not self.hills[n].is_scanned]
+
     def is_complete(self, job: Job) -> bool:
-        return self.quiet_runs >= self._quiet_runs_needed(job)
+        return self.quiet_runs >= self._quiet_runs_needed(job) and not self.unscanned()
 
     def wants_a_round(self, job: Job) -> bool:
         effort = job.settings.search_effort
@@ -152,11 +158,14 @@ def explore(
             starts = points[good], values[good], gradients[good]
             found, _ = _after_climbing(rng, evaluate, found, starts)
         found = found._replace(has_tempered=True)
-    if conditional := job.coordinates.conditional:
-        hills = without_ripples(evaluate, found.hills, conditional.effects)
-        if hills is None:
-            raise PoorMapError(evaluate.cost)
+    for number in found.unscanned()[:_SCANS_PER_ROUND]:
+        hills = with_neighbours(rng, job, evaluate, found.hills, number)
         found = found._replace(hills=hills)
+    if conditional := job.coordinates.conditional:
+        kept = without_ripples(evaluate, found.hills, conditional.effects)
+        if kept is None:
+            raise PoorMapError(evaluate.cost)
+        found = found._replace(hills=kept)
 
     return found._replace(
         num_runs=before.num_runs + count,
@@ -186,7 +195,9 @@ def _after_climbing(
     steps = islice(climb(evaluate, *starts), max(found.max_steps, _MIN_STEPS))
     *on_the_way, ends = (step for _, step in stops(steps))
     hills = list(found.hills)
-    runs = _runs_with_new_ends(ends, np.stack([hill.summit for hill in hills]))
+    runs = _runs_with_new_ends(
+        evaluate, ends, np.stack([hill.summit for hill in hills])
+    )
     if len(runs) == 0:
         return found, ends
     noise = scoring_noise(rng, ends.position.shape[1])
@@ -206,20 +217,24 @@ def _after_climbing(
     return found._replace(hills=with_summits(rng, evaluate, hills, new)), ends
 
 
-def _runs_with_new_ends(ends: Climbed, summits: np.ndarray) -> np.ndarray:
+def _runs_with_new_ends(
+    evaluate: CountedDensity, ends: Climbed, summits: np.ndarray
+) -> np.ndarray:
     """One run for each end that is none of the known ``summits``."""
     position, widths = ends.position, np.sqrt(ends.diagonal)
 
-    def apart(runs: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def apart(runs: np.ndarray, point: np.ndarray, top: float) -> np.ndarray:
         distances = np.linalg.norm((position[runs] - point) / widths[runs], axis=1)
-        return runs[distances > _SAME_END]
+        # A spike may stand within the width of a lower summit.
+        is_below = ends.is_finished[runs] & (top - ends.value[runs] > VALLEY)
+        return runs[(distances > _SAME_END) | is_below]
 
     runs, new = np.argsort(-ends.value, kind="stable"), []
-    for summit in summits:
-        runs = apart(runs, summit)
+    for summit, top in zip(summits, evaluate(summits)[0], strict=True):
+        runs = apart(runs, summit, top)
     while len(runs):
         new.append(runs[0])
-        runs = apart(runs[1:], position[runs[0]])
+        runs = apart(runs[1:], position[runs[0]], ends.value[runs[0]])
     return np.array(new, int)
 
 

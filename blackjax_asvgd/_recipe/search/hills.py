@@ -9,7 +9,9 @@ from blackjax_asvgd._fitting import (
     Evaluate,
     Whitening,
     climb_to_end,
+    damped_whitening,
     diagonal_gaussian,
+    elbo_of,
     fit_noise,
     refine,
 )
@@ -37,10 +39,18 @@ class Hill(NamedTuple):
     # What walkers have shown, if anything: that it is a mode, or a part of another.
     is_mode: bool = False
     is_part: bool = False
+    is_scanned: bool = False  # for modes that differ from it in one coordinate
 
 
 HILL = Layout(
-    Hill, "elbo", "summit", "is_peak", "is_mode", "is_part", gaussian=WHITENING
+    Hill,
+    "elbo",
+    "summit",
+    "is_peak",
+    "is_mode",
+    "is_part",
+    "is_scanned",
+    gaussian=WHITENING,
 )
 
 
@@ -58,8 +68,7 @@ def new_hills(
         point, scale, elbo = scored.take(run)
         if len(hills) == limit:
             break
-        distances = np.linalg.norm((tops - point) / scale, axis=1)
-        if has_valley(evaluate, point, tops[np.argsort(distances)[:_NEIGHBOURS]]).all():
+        if is_new(evaluate, tops, point, scale):
             local = diagonal_gaussian(point, scale)
             fit = refine(evaluate, local, noise)
             growth = fit.gaussian.log_volume() - local.log_volume()
@@ -69,6 +78,28 @@ def new_hills(
                 hills.append(Hill(fit.gaussian, fit.elbo, point))
             tops = np.vstack([tops, point])
     return hills
+
+
+def is_new(
+    evaluate: Evaluate, tops: np.ndarray, point: np.ndarray, scale: np.ndarray
+) -> bool:
+    """Whether valleys part the point from the nearest ``tops``."""
+    nearest = np.argsort(np.linalg.norm((tops - point) / scale, axis=1))[:_NEIGHBOURS]
+    return bool(has_valley(evaluate, point, tops[nearest]).all())
+
+
+def fitted_from(evaluate: Evaluate, draws: np.ndarray, noise: np.ndarray) -> Hill:
+    """The hill that these draws are on. They may be far from its summit."""
+    gaussian = damped_whitening(draws, evaluate(draws)[1], rate=0)
+    start = np.zeros((1, 1, draws.shape[1]))
+    ((white,),) = _climb_in_white(evaluate, [Hill(gaussian, 0, gaussian.shift)], start)
+    # In a funnel the summit is the worse place, since it lies in the neck.
+    first = max(
+        (gaussian, gaussian._replace(shift=gaussian.to_position(white))),
+        key=lambda each: elbo_of(each, evaluate(each.to_position(noise))[0], noise),
+    )
+    fit = refine(evaluate, first, noise)
+    return Hill(fit.gaussian, fit.elbo, fit.gaussian.shift)
 
 
 def with_summits(
@@ -89,12 +120,10 @@ def with_summits(
         summit = hill.gaussian.to_position(white)
         is_strict = np.median(np.linalg.norm(miss, axis=1)) < _SAME_SUMMIT
         is_peak = bool(is_strict and np.linalg.norm(white) < _NEAR_THE_CENTRE)
-        is_twin = not hill.is_mode and any(
-            _is_summit_of(other, summit) for other in hills
-        )
+        hill = hill._replace(summit=summit)
+        is_twin = not hill.is_mode and any(_are_twins(other, hill) for other in hills)
         hills.append(
             hill._replace(
-                summit=summit,
                 is_peak=is_peak and not is_twin,
                 is_part=hill.is_part or is_twin,
             )
@@ -145,9 +174,11 @@ def _is_parted(
     return bool(has_valley(evaluate, hill.summit, points).all())
 
 
-def _is_summit_of(hill: Hill, point: np.ndarray) -> bool:
-    own, other = hill.gaussian.to_white(np.stack([hill.summit, point]))
-    return hill.is_peak and bool(np.linalg.norm(own - other) < _JITTER)
+def _are_twins(known: Hill, new: Hill) -> bool:
+    """In the widths of both, since a spike may stand on the very top of a wide hill."""
+    summits = np.stack([known.summit, new.summit])
+    gaps = (np.diff(hill.gaussian.to_white(summits), axis=0) for hill in (known, new))
+    return known.is_peak and all(np.linalg.norm(gap) < _JITTER for gap in gaps)
 
 
 def _climb_in_white(

@@ -31,7 +31,7 @@ _INTO_A_SPIKE = 10.0  # nats of ELBO that most paths have lost since their best
 _MAX_REDRAWS = 40
 _MAX_OTHER_OPTIMA = 4
 _POINTS_ON_A_LINE = 12
-_VALLEY = 1.0  # nats: a shallower dip is no barrier to HMC
+VALLEY = 1.0  # nats: a shallower dip is no barrier to HMC
 # Gaps in ELBO below the best, within which an optimum ...
 _WORTH_A_CHAIN = np.log(10)
 WORTH_A_FIT = 30.0
@@ -177,7 +177,10 @@ def has_valley(evaluate: Evaluate, point: np.ndarray, others: np.ndarray) -> np.
     # How far each point lies below the lower of the summits on its two sides.
     before = np.maximum.accumulate(values)
     after = np.maximum.accumulate(values[::-1])[::-1]
-    return ~((np.minimum(before, after) - values).max(axis=0) < _VALLEY)
+    dip = (np.minimum(before, after) - values).max(axis=0)
+    # A spike needs no dip beside it to stop HMC. It shows by the kink at its foot.
+    kink = np.diff(values, 2, axis=0).max(axis=0)
+    return ~(np.maximum(dip, kink) < VALLEY)
 
 
 class Repaired(NamedTuple):

@@ -111,8 +111,8 @@ class Sample:
 
 def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
     position, logdensity, _ = walkers.cloud.take(np.s_[:, None]).take(np.s_[:, :0])
-    history, has_moved = Draws(position, logdensity), logdensity.astype(bool)
-    return Sampled(walkers, history, has_moved, 1, moves_wanted, Tally(), 0)
+    history, no_moves = Draws(position, logdensity), logdensity.astype(bool)
+    return Sampled(walkers, history, no_moves, no_moves, 1, moves_wanted, Tally(), 0)
 
 
 def _moves_for_a_round(state: Sampled) -> int:
@@ -128,17 +128,20 @@ def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
     kept = np.s_[:, thinning - 1 :: thinning]
     new = job.coordinates.to_model(walk.history.take(kept), state.walkers.form)
     pairs = zip(
-        (*state.history, state.has_moved), (*new, walk.has_moved[kept]), strict=True
+        (*state.history, state.has_moved, state.has_diverged),
+        (*new, walk.has_moved[kept], walk.has_diverged[kept]),
+        strict=True,
     )
     arrays = [np.concatenate(pair, axis=1) for pair in pairs]
     most = min(_MAX_KEPT_MOVES, state.walkers.moves_in_memory())
     if arrays[0].shape[1] > max(most, 2 * goals.kept_moves):
         arrays, thinning = [array[:, 1::2].copy() for array in arrays], 2 * thinning
-    position, logdensity, has_moved = arrays
+    position, logdensity, has_moved, has_diverged = arrays
     return state._replace(
         walkers=walk.walkers,
         history=Draws(position, logdensity),
         has_moved=has_moved,
+        has_diverged=has_diverged,
         thinning=thinning,
         tally=state.tally.plus(walk.tally),
         sequential=state.sequential + walk.cost.sequential,

@@ -22,6 +22,7 @@ class Sampled(NamedTuple):
     walkers: Walkers
     history: Draws  # (walker, kept move, ...), in the model's coordinates
     has_moved: np.ndarray  # (walker, kept move): whether the move was accepted
+    has_diverged: np.ndarray  # likewise
     thinning: int  # moves for each that is kept
     moves_wanted: int  # before the next look at the diagnostics
     tally: Tally
@@ -70,7 +71,7 @@ class Visit(NamedTuple):
 def visit_layout(coordinates: Coordinates) -> Layout:
     sampled = Layout(
         Sampled,
-        *("has_moved", "thinning", "moves_wanted", "sequential"),
+        *("has_moved", "has_diverged", "thinning", "moves_wanted", "sequential"),
         walkers=walkers_layout(coordinates),
         history=Layout(Draws, "position", "logdensity"),
         tally=Layout(Tally, "moves", "divergent", "short", "short_nonfinite"),
