@@ -22,6 +22,7 @@ _TOLERANCE = 0.2  # in sds: twice a marginal's, since these are the worst direct
 # Draws count as so many independent ones. Fewer are an error in themselves, and more
 # may be from a Markov chain, and worth no more than the marginals' check asks.
 _FEWEST, _MOST = 100, 400
+_MAX_PAIRED = 2000  # dimensions, in which all pairs of coordinates are looked at
 _LEVELS = np.linspace(0.05, 0.95, 19)
 _MAX_SHAPE_GAP = 0.2  # in a distribution function: 4 standard errors of the fewest
 
@@ -31,7 +32,9 @@ def check_joint(
 ) -> Iterator[str]:
     """For walkers x moves, and for rows of draws, both in the walkers' coordinates."""
     theirs, ours = (whitening.to_white(each.position) for each in (history, draws))
-    axes, chance = _axes(whitening, ours)
+    found = [*_axes(whitening, ours)]
+    axes = np.reshape([axis for axis, _ in found], (-1, ours.shape[1])).T
+    chance = np.array([chance for _, chance in found])
     ratios = _sd_gaps(theirs @ axes, ours @ axes, chance)
     shapes = _shape_gaps(history.position, draws.position) / _MAX_SHAPE_GAP
     if not ratios.max(initial=0) < 1:
@@ -51,20 +54,30 @@ def check_joint(
     )
 
 
-def _axes(whitening: Whitening, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unit columns, and by how much right draws may be off along each by chance."""
+def _axes(
+    whitening: Whitening, white: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Unit vectors, each with how far the sd of right draws may be off by chance."""
     order, dimension = np.argsort(whitening.stretch), white.shape[1]
-    axes = whitening.basis[:, np.union1d(order[:_AXES], order[-_AXES:]).astype(int)]
     count = np.clip(len(white), _FEWEST, _MOST)
-    chance = np.full(axes.shape[1], noise_bound(4 * _AXES) / math.sqrt(2 * count))
-    if not 1 < dimension <= count / 4:
-        return axes, chance
+    for axis in {*order[:_AXES], *order[-_AXES:]}:
+        yield whitening.basis[:, axis], noise_bound(4 * _AXES) / math.sqrt(2 * count)
+    if not 1 < dimension <= _MAX_PAIRED:
+        return
     # The draws' own extremes show a correlation that the posterior does not have. By
     # chance alone, they are off by about sqrt(d / N) (Marchenko and Pastur).
-    own = np.linalg.eigh(np.cov(white.T))[1][:, [0, -1]]
-    return np.hstack([axes, own]), np.append(
-        chance, [2 * math.sqrt(dimension / count)] * 2
+    covariance = np.cov(white.T)
+    if dimension <= count / 4:
+        for axis in np.linalg.eigh(covariance)[1].T[[0, -1]]:
+            yield axis, 2 * math.sqrt(dimension / count)
+    # So does their closest pair, across which the sd is sqrt(1 - |correlation|).
+    pair = np.unravel_index(np.abs(np.triu(covariance, 1)).argmax(), covariance.shape)
+    axis, by_chance = (
+        np.zeros(dimension),
+        noise_bound(dimension**2) * (2 / count) ** 0.5,
     )
+    axis[[*pair]] = 1, -np.copysign(1, covariance[pair])
+    yield axis / np.linalg.norm(axis), 1 - math.sqrt(max(1 - by_chance, 0))
 
 
 def _sd_gaps(history: np.ndarray, rows: np.ndarray, chance: np.ndarray) -> np.ndarray:

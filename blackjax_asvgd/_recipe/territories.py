@@ -7,16 +7,21 @@ those the nearest mode takes over, and not the widest, whose walkers cannot get 
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.special import chdtri, log_softmax, softmax
 
-from blackjax_asvgd._fitting import Whitening
+from blackjax_asvgd._fitting import Whitening, unit_axes
 
 _MAX_PLAIN_DIMENSION = 4
 _OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it
 _OUT_OF_SIGHT = 1e-12  # likewise, where not even a tall spike adds to the gradient
+# A mode with a spike inside it, a *slab*, is made so many times wider. It then owns all
+# but the spike, even if its Gaussian fits it badly.
+_FLATTENING = 10.0
 _MAX_HANDICAP = 10.0  # nats, by which a mode's weight in the mixture is below the best
 
 
@@ -26,8 +31,19 @@ class Territories:
     Along all others, the errors of the Gaussians would add up and drown the signal.
     """
 
-    def __init__(self, gaussians: Sequence[Whitening], elbos: Sequence[float]) -> None:
-        self._origin, self._axes = gaussians[0].shift, _parting_axes(gaussians)
+    def __init__(
+        self, gaussians: Sequence[Whitening], elbos: Sequence[float], spiky: np.ndarray
+    ) -> None:
+        """Along the coordinates ``spiky``, some modes are far narrower than others."""
+        is_slab = _slabs(gaussians, spiky)
+        self._origin, self._axes = (
+            gaussians[0].shift,
+            _axes_with_spikes(gaussians, is_slab),
+        )
+        gaussians = [
+            gaussian._replace(scale=gaussian.scale * _FLATTENING**row)
+            for gaussian, row in zip(gaussians, is_slab, strict=True)
+        ]
         means = self._project(np.stack([g.shift for g in gaussians]))
         roots = [
             np.linalg.qr(gaussian.gradient_to_white(self._axes).T, mode="r")
@@ -87,6 +103,35 @@ class Territory(NamedTuple):
 
     def gradient(self, position: np.ndarray) -> np.ndarray:
         return self.among.gradient(position, self.mode)
+
+
+def _slabs(gaussians: Sequence[Whitening], spiky: np.ndarray) -> np.ndarray:
+    """Mode x d: along which coordinates it is a slab."""
+    is_slab = np.zeros((len(gaussians), len(gaussians[0].shift)), bool)
+    means = np.stack([gaussian.shift for gaussian in gaussians])
+    all_sds = np.stack([g.scale / unit_axes(g).scale for g in gaussians])
+    for coordinate in spiky:
+        centres, sds = means[:, coordinate], all_sds[:, coordinate]
+        is_wide = sds**2 > sds.min() * sds.max()
+        gaps = np.abs(centres[~is_wide, None] - centres[is_wide]) / sds[is_wide]
+        has_both = sds.max() > np.sqrt(_FLATTENING) * sds.min()
+        is_slab[:, coordinate] = is_wide & has_both & (gaps < 2 * _FLATTENING).any()
+    return is_slab
+
+
+def _axes_with_spikes(
+    gaussians: Sequence[Whitening], is_slab: np.ndarray
+) -> np.ndarray:
+    """Modes that differ in their spikes are parted by those coordinates alone."""
+    if not is_slab.any():
+        return _parting_axes(gaussians)
+    unit, axes = gaussians[0].scale, []
+    for coordinate in np.flatnonzero(is_slab.any(axis=0)):
+        axes.append((np.arange(len(unit)) == coordinate) / unit)
+    for pattern in np.unique(is_slab, axis=0):
+        alike = [*compress(gaussians, (is_slab == pattern).all(axis=1))]
+        axes += [*_parting_axes(alike)] if len(alike) > 1 else []
+    return orth((unit * axes).T).T / unit
 
 
 def _parting_axes(gaussians: Sequence[Whitening]) -> np.ndarray:

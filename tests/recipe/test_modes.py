@@ -265,7 +265,7 @@ def test_territories_share_out_the_space_smoothly(dimension):
         white = rng.normal(size=(100, dimension))
         position = 2 * rng.normal(size=dimension) + white @ root
         gaussians.append(estimate_whitening(position, -white @ np.linalg.inv(root).T))
-    among = Territories(gaussians, [0.0, -1.0, -2.0])
+    among = Territories(gaussians, [0.0, -1.0, -2.0], np.zeros(0, int))
     points, step = (
         3 * rng.normal(size=(200, dimension)),
         1e-6 * rng.normal(size=dimension),

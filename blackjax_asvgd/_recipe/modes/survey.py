@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.exploration import Exploration
 from blackjax_asvgd._recipe.territories import Territories, Territory
@@ -61,6 +63,8 @@ class Survey(NamedTuple):
         hills = hills[: max(self.most_modes(job), count)]
         if len(hills) == 1 or not job.seeks_modes:
             return [job]
-        gaussians, elbos, *_ = zip(*(self.found.hills[n] for n in hills), strict=True)
-        among = Territories(gaussians, elbos)
+        gaussians, elbos, *_, spiky = zip(
+            *(self.found.hills[n] for n in hills), strict=True
+        )
+        among = Territories(gaussians, elbos, np.unique(np.concatenate(spiky)))
         return [job._replace(territory=Territory(among, n)) for n in range(count)]

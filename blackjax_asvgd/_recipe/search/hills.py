@@ -28,6 +28,7 @@ _TRIALS, _MAX_STEPS = 5, 30
 _BLUR = 0.5
 _DISTORTED = 4.0  # a factor
 FAINT = 0.001  # a hill's guessed share of the mass
+_NO_COORDINATES = np.zeros(0, int)
 
 
 class Hill(NamedTuple):
@@ -40,6 +41,8 @@ class Hill(NamedTuple):
     is_mode: bool = False
     is_part: bool = False
     is_scanned: bool = False  # for modes that differ from it in one coordinate
+    # Coordinates along which it is a spike beside a far wider mode, or that mode.
+    spiky: np.ndarray = _NO_COORDINATES
 
 
 HILL = Layout(
@@ -50,6 +53,7 @@ HILL = Layout(
     "is_mode",
     "is_part",
     "is_scanned",
+    "spiky",
     gaussian=WHITENING,
 )
 

@@ -45,8 +45,9 @@ class _Outline(NamedTuple):
         return cls(job.to_model(hill.gaussian.shift), draws.std(axis=0))
 
     def place_among(self, others: Sequence["_Outline"]) -> int:
-        """That of the first one that is like it, or else a new one at the end."""
-        return [*map(self._is_like, others), True].index(True)
+        """That of the newest one that is like it, or else a new one at the end."""
+        alike = (n for n, other in enumerate(others) if self._is_like(other))
+        return max(alike, default=len(others))
 
     def _is_like(self, other: "_Outline") -> bool:
         wider, narrower = (
@@ -93,16 +94,22 @@ def with_neighbours(
         if not (is_nested or is_new(evaluate, tops, rows[0], rows.std(axis=0))):
             continue
         index = _Outline(moved[0], moved.std(axis=0)).place_among(outlines)
-        if index == len(hills):
+        # A hill that seems faint may only have been fitted badly.
+        if index == len(hills) or hills[index].elbo < floor:
             hill = fitted_from(evaluate, rows[1:], noise)
             guess = mode.elbo + value - level + growth  # by the mass along the line
             if job.home.is_conditional and guess > max(floor, hill.elbo + _POOR_FIT):
                 raise PoorMapError(evaluate.cost)
-            if (index := outline(hill).place_among(outlines)) == len(hills):
+            index = outline(hill).place_among(outlines)
+            if index == len(hills) or hills[index].elbo < floor < hill.elbo:
+                index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]
         if is_nested and index != number and hills[index].elbo > floor:
-            for each in (number, index):
-                hills[each] = hills[each]._replace(is_mode=True, is_part=False)
+            if job.home.is_conditional:  # in which a spike need not lie along an axis
+                raise PoorMapError(evaluate.cost)
+            for n in (number, index):
+                spiky = np.union1d(hills[n].spiky, [coordinate])
+                hills[n] = hills[n]._replace(is_mode=True, is_part=False, spiky=spiky)
         if len(hills) == len(known) + _MAX_FITS:
             break
     return with_summits(rng, evaluate, hills[: len(known)], hills[len(known) :])
