@@ -1,6 +1,5 @@
 """Tracing programs, compiling them, and running them on devices."""
 
-from blackjax_asvgd._devices.allocator import reuse_freed_memory
 from blackjax_asvgd._devices.blas import single_threaded_blas
 from blackjax_asvgd._devices.derivatives import differentiate
 from blackjax_asvgd._devices.executor import (
@@ -31,7 +30,6 @@ __all__ = [
     "may_have_stray_index",
     "off_the_mesh",
     "own_context",
-    "reuse_freed_memory",
     "single_threaded_blas",
     "tracing_lock",
     "wait_for_processes",

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from blackjax_asvgd._devices import reuse_freed_memory, single_threaded_blas
+from blackjax_asvgd._devices import single_threaded_blas
 from blackjax_asvgd._run.checkpoint import Checkpoint
 from blackjax_asvgd._run.progress import ProgressBar
 from blackjax_asvgd._run.stage import Method
@@ -22,7 +22,6 @@ def run_to_end(
     """After Ctrl-C, this returns the run as it stood after its last whole round."""
     bar = ProgressBar(method.meter, progress_bar, run.cost.gradients)
     ended = None  # by a failure, which a later call with the checkpoint may get past
-    reuse_freed_memory()
     # Far from the posterior, overflows are expected. They are handled where they arise.
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():
         try:
