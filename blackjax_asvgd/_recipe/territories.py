@@ -19,8 +19,9 @@ from blackjax_asvgd._fitting import Whitening, unit_axes
 _MAX_PLAIN_DIMENSION = 4
 _OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it
 _OUT_OF_SIGHT = 1e-12  # likewise, where not even a tall spike adds to the gradient
-# A mode with a spike inside it, a *slab*, is made so many times wider. It then owns all
-# but the spike, even if its Gaussian fits it badly.
+# A mode with a spike inside it, a *slab*, is made so many times wider and lighter. It
+# then owns all but the spike, even if its Gaussian fits it badly, and next to nothing
+# of the spike, which its walkers would not find.
 _FLATTENING = 10.0
 _MAX_HANDICAP = 10.0  # nats, by which a mode's weight in the mixture is below the best
 
@@ -53,6 +54,7 @@ class Territories:
         self._centres = np.einsum("kr,krs->ks", means, whiteners)
         self._side_by_side = np.hstack([*whiteners])
         handicaps = np.maximum(np.subtract(elbos, max(elbos)), -_MAX_HANDICAP)
+        handicaps -= np.log(_FLATTENING) * is_slab.sum(axis=1)
         self._heights = handicaps + np.linalg.slogdet(whiteners)[1]
         self._floor = self._heights.min() - chdtri(len(self._axes), _OUTSIDE) / 2
         # Nearness in a metric that all share is linear in the position.

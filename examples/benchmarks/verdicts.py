@@ -10,7 +10,8 @@ from tables import print_table
 
 from blackjax_asvgd import ConvergenceWarning, sample
 
-MAX_ERROR = 0.2  # of a mean, in sds
+# In sds. The second shows a lost tail, through the sd of an indicator of it.
+MAX_MEAN_ERROR, MAX_SD_ERROR = 0.2, 0.3
 
 
 def errors(posterior, answers):
@@ -30,6 +31,7 @@ def measure(name, seed):
     return {
         "mean": mean,
         "sd": sd,
+        "close": bool(mean <= MAX_MEAN_ERROR and sd <= MAX_SD_ERROR),
         "gradients": posterior.attrs["gradient_evaluations"],
         "ok": posterior.attrs["verdict"] == "ok",
     }
@@ -39,10 +41,10 @@ def summarise(runs):
     passed = [run for run in runs if run["ok"]]
     warned = [run for run in runs if not run["ok"]]
     return {
-        "ok, close": sum(run["mean"] <= MAX_ERROR for run in passed),
-        "ok, far off": sum(not run["mean"] <= MAX_ERROR for run in passed),
-        "warned, far off": sum(not run["mean"] <= MAX_ERROR for run in warned),
-        "warned, close": sum(run["mean"] <= MAX_ERROR for run in warned),
+        "ok, close": sum(run["close"] for run in passed),
+        "ok, far off": sum(not run["close"] for run in passed),
+        "warned, far off": sum(not run["close"] for run in warned),
+        "warned, close": sum(run["close"] for run in warned),
         "mean, if ok": max((run["mean"] for run in passed), default=""),
         "sd, if ok": max((run["sd"] for run in passed), default=""),
         "gradients": max(run["gradients"] for run in runs),

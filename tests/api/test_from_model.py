@@ -226,3 +226,62 @@ def test_the_target_keeps_the_data_as_it_was(way):
     idata = target.to_inference_data(0, {"mean": np.arange(2.0)}, check=False)
     np.testing.assert_allclose(idata.log_likelihood.y[0, 1], -np.log(2 * np.pi) / 2)
     np.testing.assert_array_equal(idata.observed_data.y, 1)
+
+
+@pytest.fixture(scope="module")
+def shifted():
+    """A line whose coefficients have a correlation of -0.93, and right particles."""
+
+    def model():
+        beta = numpyro.sample("beta", dist.Normal(0, 3).expand([2]).to_event(1))
+        numpyro.sample("y", dist.Normal(beta[0] + beta[1] * (X + 1.7)), obs=Y)
+
+    target = from_model(model)
+    particles = fit(target)
+    assert target.to_inference_data(0, particles).posterior.attrs["verdict"] == "ok"
+    return target, particles
+
+
+def with_correlation(particles, correlation):
+    """The same means and sds."""
+    beta = np.asarray(particles["beta"], float)
+    white = np.linalg.qr(beta - beta.mean(axis=0))[0] * len(beta) ** 0.5
+    root = np.linalg.cholesky([[1, correlation], [correlation, 1]])
+    return beta.mean(axis=0) + beta.std(axis=0) * (white @ root.T)
+
+
+@pytest.mark.parametrize("fault", ["reversed", "uncorrelated", "two points", "four"])
+def test_right_marginals_do_not_pass_for_the_right_joint(shifted, fault):
+    target, particles = shifted
+    mean, sd = conjugate_regression(X + 1.7, Y)
+    root = np.linalg.cholesky(np.cov(particles["beta"].T, ddof=0))
+    beta = {
+        "reversed": with_correlation(particles, 0.93),
+        "uncorrelated": with_correlation(particles, 0),
+        "two points": mean + sd * np.tile([[1, -1], [-1, 1]], (48, 1)),
+        "four": mean + np.tile([[1, -1], [-1, 1], [1, 1], [-1, -1]], (24, 1)) @ root.T,
+    }[fault]
+    _, warning = with_warning(target.to_inference_data, 0, {"beta": beta})
+    assert "joint distribution" in warning and "'beta'" in warning
+
+
+def test_a_correlation_that_the_posterior_lacks_is_seen_among_many():
+    target = from_model(lambda: numpyro.sample("x", dist.Normal(np.zeros(60))))
+    x = np.random.default_rng(0).normal(size=(2000, 60))
+    assert target.to_inference_data(0, {"x": x}).posterior.attrs["verdict"] == "ok"
+    x[:, 7] = 0.9 * x[:, 3] + 0.19**0.5 * x[:, 7]
+    assert "correlations" in with_warning(target.to_inference_data, 0, {"x": x})[1]
+
+
+def test_a_sum_that_the_draws_leave_free_is_warned_about():
+    y = np.random.default_rng(0).normal(size=300)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal(np.zeros(300)))
+        numpyro.sample("y", dist.Normal(x), obs=y - y.mean())
+        numpyro.sample("total", dist.Normal(x.sum(), 3), obs=0.0)
+
+    half = np.random.default_rng(1).normal(size=(128, 300))
+    x = (y - y.mean()) / 2 + np.vstack([half, -half]) / np.sqrt(2 * np.mean(half**2, 0))
+    _, warning = with_warning(from_model(model).to_inference_data, 0, {"x": x})
+    assert "spread of a sum, in 'x'" in warning

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from blackjax_asvgd._checks import Columns, check_edges, check_mixing, diagnose, min_ess
+from blackjax_asvgd._checks import (
+    Columns,
+    check_edges,
+    check_mixing,
+    check_necks,
+    diagnose,
+    min_ess,
+)
 
 COLUMNS = Columns(["a", "b"], [])
 
@@ -45,3 +52,17 @@ def test_an_edge_where_moves_fail_is_a_neck_that_was_not_entered():
     values = history()
     text = findings(values, has_moved=values[..., 1] > -1.9)
     assert "rejected at the edge of 'b'," in text
+
+
+@pytest.mark.parametrize(
+    ("is_gathered", "rate", "warns"),
+    [(True, 0.2, True), (True, 0.02, False), (False, 0.2, False)],
+)
+def test_few_divergences_count_if_they_gather_and_the_walkers_are_slow(
+    is_gathered, rate, warns
+):
+    values = history()[..., :2]
+    has_diverged = np.random.default_rng(1).random(values.shape[:2]) < 0.1
+    has_diverged &= (values[..., 1] < -1.5) | (not is_gathered)
+    text = " ".join(check_necks(COLUMNS, values, has_diverged, rate))
+    assert ("one end of the range of 'b'." in text) if warns else text == ""

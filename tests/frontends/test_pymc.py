@@ -130,8 +130,17 @@ def foreign_operation():
 
 
 def missing_derivative():
-    whole = pm.StudentT.dist(pm.Gamma("nu", 5, 1))
-    pm.Truncated("y", whole, lower=0, observed=1.0)
+    from pytensor import scan
+    from pytensor.tensor import betainc
+
+    means = scan(
+        lambda x, shape: betainc(shape, 2.0, x),
+        outputs_info=np.float64(0.5),
+        non_sequences=pm.Gamma("shape", 5, 1),
+        n_steps=3,
+        return_updates=False,
+    )
+    pm.Normal("y", means, observed=Y[:3])
 
 
 def index_from_one():

@@ -204,7 +204,12 @@ def test_tempering_finds_the_bottom_of_a_rugged_bowl(monkeypatch):
 
 
 def test_more_effort_finds_a_far_mode():
-    target = mixture([0.0, 3000.0], [0.5, 0.5], [1.0, 1.0])
+    """It differs in both coordinates, so no scan along one of them meets it."""
+
+    def logdensity(x):
+        return jnp.logaddexp(-x @ x / 2, -(x - 3000) @ (x - 3000) / 2)
+
+    target = logdensity, np.zeros(2)
     assert "mode" not in sample_logdensity(0, *target).sample_stats
     idata = sample_logdensity(0, *target, search_effort=30)
     np.testing.assert_allclose(idata.posterior.attrs["mode_weights"], 0.5, atol=0.005)

@@ -182,7 +182,7 @@ def _count_heights(evaluate: CountedDensity, summits: Climbed) -> int:
     if len(runs) < 2:
         return len(runs)
     top, others = summits.position[runs[0]], summits.position[runs[1:]]
-    return 1 + int(has_valley(evaluate, top, others).sum())
+    return 1 + int(has_valley(evaluate, top, others, or_kink=False).sum())
 
 
 def _after_climbing(

@@ -169,8 +169,13 @@ def _one_for_each_hill(
     return kept, len(kept)
 
 
-def has_valley(evaluate: Evaluate, point: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """On the straight line to each of the others."""
+def has_valley(
+    evaluate: Evaluate, point: np.ndarray, others: np.ndarray, or_kink: bool = True
+) -> np.ndarray:
+    """On the straight line to each of the others.
+
+    A spike needs no dip beside it to stop HMC. It shows by the kink at its foot.
+    """
     shares = np.linspace(0, 1, _POINTS_ON_A_LINE)[:, None, None]
     lines = (1 - shares) * point + shares * others
     values = evaluate(np.concatenate(lines))[0].reshape(lines.shape[:2])
@@ -178,8 +183,7 @@ def has_valley(evaluate: Evaluate, point: np.ndarray, others: np.ndarray) -> np.
     before = np.maximum.accumulate(values)
     after = np.maximum.accumulate(values[::-1])[::-1]
     dip = (np.minimum(before, after) - values).max(axis=0)
-    # A spike needs no dip beside it to stop HMC. It shows by the kink at its foot.
-    kink = np.diff(values, 2, axis=0).max(axis=0)
+    kink = np.diff(values, 2, axis=0).max(axis=0) if or_kink else 0
     return ~(np.maximum(dip, kink) < VALLEY)
 
 
