@@ -44,10 +44,10 @@ class _Outline(NamedTuple):
         draws = job.to_model(hill.gaussian.to_position(noise))
         return cls(job.to_model(hill.gaussian.shift), draws.std(axis=0))
 
-    def place_among(self, others: Sequence["_Outline"]) -> int:
-        """That of the newest one that is like it, or else a new one at the end."""
+    def place_among(self, others: Sequence["_Outline"], hills: Sequence[Hill]) -> int:
+        """That of a mode that is like it, or of the newest such hill, or a new one."""
         alike = (n for n, other in enumerate(others) if self._is_like(other))
-        return max(alike, default=len(others))
+        return max(alike, key=lambda n: (hills[n].is_mode, n), default=len(others))
 
     def _is_like(self, other: "_Outline") -> bool:
         wider, narrower = (
@@ -93,18 +93,18 @@ def with_neighbours(
         tops = np.stack([hill.gaussian.shift for hill in hills])
         if not (is_nested or is_new(evaluate, tops, rows[0], rows.std(axis=0))):
             continue
-        index = _Outline(moved[0], moved.std(axis=0)).place_among(outlines)
+        index = _Outline(moved[0], moved.std(axis=0)).place_among(outlines, hills)
         # A hill that seems faint may only have been fitted badly.
         if index == len(hills) or hills[index].elbo < floor:
             hill = fitted_from(evaluate, rows[1:], noise)
             guess = mode.elbo + value - level + growth  # by the mass along the line
             if job.home.is_conditional and guess > max(floor, hill.elbo + _POOR_FIT):
                 raise PoorMapError(evaluate.cost)
-            index = outline(hill).place_among(outlines)
+            index = outline(hill).place_among(outlines, hills)
             if index == len(hills) or hills[index].elbo < floor < hill.elbo:
                 index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]
-        if is_nested and index != number and hills[index].elbo > floor:
+        if is_nested and index != number and min(mode.elbo, hills[index].elbo) > floor:
             if job.home.is_conditional:  # in which a spike need not lie along an axis
                 raise PoorMapError(evaluate.cost)
             for n in (number, index):
