@@ -15,6 +15,7 @@ from blackjax_asvgd._checks.findings import (
     check_rounding,
     is_settled,
     min_ess,
+    turned_back,
 )
 from blackjax_asvgd._checks.joint import check_joint
 from blackjax_asvgd._checks.modes import (
@@ -66,6 +67,7 @@ __all__ = [
     "kernel_stein_discrepancy",
     "min_ess",
     "noise_bound",
+    "turned_back",
     "verdict_on",
     "worst_errors",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
 from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks.columns import Columns
@@ -22,7 +23,7 @@ _CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2
 _MAX_NONFINITE_SHARE = 0.002
 _MIN_EDGE_ACCEPTANCE = 0.5
 # Shares of the draws: what counts as an end of a coordinate's range, and how many may
-# have been kept from going beyond it. See `check_necks`.
+# have been kept from going beyond it. See `turned_back`.
 _END, _MAX_TURNED_BACK = 0.05, 0.05
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
@@ -152,28 +153,34 @@ def check_moves(
         )
 
 
-def check_necks(
-    columns: Columns, position: np.ndarray, has_diverged: np.ndarray, rate: float
-) -> Iterator[str]:
-    """For walkers x moves, with ``rate`` divergences for each effective draw.
+def turned_back(
+    position: np.ndarray, has_diverged: np.ndarray, rate: float
+) -> np.ndarray:
+    """For each coordinate, the share of the draws that a neck may have cost.
 
-    A divergence at one end of a coordinate is a walker that was turned back from a
-    narrow part. There it would have stayed for about as many moves as make one
-    effective draw. So the slower the walkers mix, the more mass each one stands for.
+    For walkers x moves, with ``rate`` divergences for each effective draw. A divergence
+    at one end of a coordinate is a walker that was turned back from a narrow part.
+    There it would have stayed for about as many moves as make one effective draw.
     """
-    if rate <= _MAX_TURNED_BACK or not has_diverged.any():
-        return
+    count, dimension = has_diverged.sum(), position.shape[-1]
+    if count == 0:
+        return np.zeros(dimension)
 
     def gathering(block: np.ndarray) -> list[np.ndarray]:
         low, high = np.quantile(block, [_END, 1 - _END], axis=(0, 1))
         starts = block[has_diverged]
-        return [(starts <= low).mean(axis=0), (starts >= high).mean(axis=0)]
+        return [(starts <= low).sum(axis=0), (starts >= high).sum(axis=0)]
 
-    ratios = rate * (np.array(map_columns(gathering, [position])) - _END)
-    ratios /= _MAX_TURNED_BACK
-    if ratios.max() > 1:
+    gathered = np.max(map_columns(gathering, [position]), axis=0)
+    is_beyond_chance = bdtrc(gathered - 1, count, _END) < _END**2 / dimension
+    return is_beyond_chance * rate * (gathered / count - _END)
+
+
+def check_necks(columns: Columns, shares: np.ndarray) -> Iterator[str]:
+    """For those of ``turned_back``."""
+    if shares.max() > _MAX_TURNED_BACK:
         # Slow coordinates move together, so the neck may be along any of these.
-        sites = columns.name(3 * ratios.max(axis=0) / ratios.max())
+        sites = columns.name(3 * shares / shares.max())
         yield (
             f"Exact moves diverged at one end of the range of {sites}. They were few, "
             "but the walkers mix so slowly that a narrow part with real mass may lie "

@@ -122,11 +122,8 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     obstacles = [
         *check_moves(columns, walkers.cloud, sampled.tally, walkers.is_at_its_limit())
     ]
-    rate = sampled.tally.divergent / diagnostics.ess.min()
     obstacles = obstacles or [*check_edges(columns, diagnostics)]
-    yield from obstacles or check_necks(
-        columns, sampled.history.position, sampled.has_diverged, rate
-    )
+    yield from obstacles or check_necks(columns, sampled.turned_back())
     by_chain = walkers.cloud.reshape(job.settings.num_chains, -1)
     yield from check_rounding(columns, by_chain, dtype)
 

@@ -10,6 +10,7 @@ from blackjax_asvgd._checks import (
     check_necks,
     diagnose,
     min_ess,
+    turned_back,
 )
 
 COLUMNS = Columns(["a", "b"], [])
@@ -64,5 +65,5 @@ def test_few_divergences_count_if_they_gather_and_the_walkers_are_slow(
     values = history()[..., :2]
     has_diverged = np.random.default_rng(1).random(values.shape[:2]) < 0.1
     has_diverged &= (values[..., 1] < -1.5) | (not is_gathered)
-    text = " ".join(check_necks(COLUMNS, values, has_diverged, rate))
+    text = " ".join(check_necks(COLUMNS, turned_back(values, has_diverged, rate)))
     assert ("one end of the range of 'b'." in text) if warns else text == ""

@@ -13,7 +13,6 @@ _DIVERGENCE_PENALTY = 30
 _DIVERGENT_ACCEPTANCE = 1e-3
 _MIN_FINITE_SHARE = 0.7  # smaller steps do not help against a wall of NaN
 _MOVES_TO_HALVE_THE_GAIN = 8
-_MAX_LEAPFROG_SIZE = 1.0
 _GAIN = 1.5  # the change in the log step size for each unit of acceptance rate
 
 
@@ -36,5 +35,5 @@ def tuned(
     gain = 1 / (1 + walkers.age / _MOVES_TO_HALVE_THE_GAIN)
     size = tune(walkers.leapfrog_size, gain * rate, gain * ACCEPTANCE)
     return walkers._replace(
-        leapfrog_size=min(float(size), _MAX_LEAPFROG_SIZE), age=walkers.age + 1
+        leapfrog_size=min(float(size), walkers.largest_size), age=walkers.age + 1
     )

@@ -8,7 +8,7 @@ from blackjax_asvgd._recipe.clouds import WHITENING
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
 from blackjax_asvgd._run import CLOUD, Cloud, Layout
 
-MAX_LEAPFROG_STEPS = 64
+MAX_LEAPFROG_STEPS, LARGEST_SIZE = 64, 1.0
 _NEAR_THE_LIMIT = 0.75  # of those
 _MANY_NUMBERS = 2**23
 
@@ -22,6 +22,7 @@ class Walkers(NamedTuple):
     duration: float = math.pi / 2  # of a trajectory, on average
     leapfrog_size: float = 0.5
     age: int = 0  # moves since the whitening was set; the tuning fades with it
+    largest_size: float = LARGEST_SIZE  # of a leapfrog step
 
     def steps_per_move(self) -> int:
         return min(math.ceil(self.duration / self.leapfrog_size), MAX_LEAPFROG_STEPS)
@@ -38,7 +39,7 @@ class Walkers(NamedTuple):
 def walkers_layout(coordinates: Coordinates) -> Layout:
     return Layout(
         Walkers,
-        *("duration", "leapfrog_size", "age"),
+        *("duration", "leapfrog_size", "age", "largest_size"),
         cloud=CLOUD,
         form=coordinates.layout,
         whitening=WHITENING,

@@ -8,7 +8,7 @@ import numpy as np
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.hmc.walk import Walk
-from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.hmc.walkers import LARGEST_SIZE, Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import retune
@@ -38,6 +38,7 @@ _STILL_WARMING = 5  # effective draws a walker, below which the history is dropp
 # It is also dropped if the whitening's widest axis grows by this factor. The walkers
 # were then still spreading along it, which no single coordinate need show.
 _STILL_SPREADING = 2.0
+_WORTH_SMALLER_STEPS = 0.02  # the share of the draws that a neck may have cost
 _SPARE_SHARE = 3.0  # a factor, since a mode's share is at first only a guess
 _MIN_SHARE_FOR_A_VERDICT = 0.005
 
@@ -156,6 +157,13 @@ def _looked_over(
     state = state._replace(diagnostics=diagnostics)
     if diagnostics.is_split.any():  # no number of moves would join the walkers
         return ended(job, state), Cost()
+    walkers = state.walkers
+    may_shrink = walkers.largest_size == LARGEST_SIZE and not walkers.is_at_its_limit()
+    if may_shrink and state.turned_back().max() > _WORTH_SMALLER_STEPS:
+        # Once. A neck that also turns these back is for the checks to report.
+        size = walkers.leapfrog_size / 2
+        walkers = walkers._replace(leapfrog_size=size, largest_size=size)
+        return _afresh(walkers, state.num_moves), Cost()
     growth = _growth_for_precision(job, goals, state, diagnostics, spent)
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
         # Walkers that never moved would count as one draw each.

@@ -92,8 +92,8 @@ def retune(
     curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
     straight = _largest_sd(whitening.to_white(known.position), num_chains)
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
-    cloud = known.last()
-    return Walkers(cloud, form, whitening, duration, walkers.leapfrog_size), cost
+    tuned = walkers._replace(form=form, whitening=whitening, duration=duration, age=0)
+    return tuned._replace(cloud=known.last()), cost
 
 
 def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:

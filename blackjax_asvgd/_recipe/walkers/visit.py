@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._checks import Diagnostics, Reference, Tally
+from blackjax_asvgd._checks import Diagnostics, Reference, Tally, turned_back
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._recipe.hmc.walkers import Walkers, walkers_layout
 from blackjax_asvgd._run import Cost, Draws, Layout, Settings
@@ -33,6 +33,12 @@ class Sampled(NamedTuple):
     @property
     def num_moves(self) -> int:
         return self.history.position.shape[1] * self.thinning
+
+    def turned_back(self) -> np.ndarray:
+        """By coordinate, the share of the draws that a neck may have cost."""
+        assert self.diagnostics
+        rate = self.tally.divergent / self.diagnostics.ess.min()
+        return turned_back(self.history.position, self.has_diverged, rate)
 
 
 class Visit(NamedTuple):
