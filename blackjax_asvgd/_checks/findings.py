@@ -24,7 +24,7 @@ _MAX_NONFINITE_SHARE = 0.002
 _MIN_EDGE_ACCEPTANCE = 0.5
 # Shares of the draws: what counts as an end of a coordinate's range, and how many may
 # have been kept from going beyond it. See `turned_back`.
-_END, _MAX_TURNED_BACK = 0.05, 0.05
+_END, _MAX_TURNED_BACK = 0.05, 0.01
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 
@@ -177,7 +177,7 @@ def turned_back(
 
 
 def check_necks(columns: Columns, shares: np.ndarray) -> Iterator[str]:
-    """For those of ``turned_back``."""
+    """For those of ``turned_back``, from steps that could not be made much smaller."""
     if shares.max() > _MAX_TURNED_BACK:
         # Slow coordinates move together, so the neck may be along any of these.
         sites = columns.name(3 * shares / shares.max())

@@ -123,7 +123,9 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
         *check_moves(columns, walkers.cloud, sampled.tally, walkers.is_at_its_limit())
     ]
     obstacles = obstacles or [*check_edges(columns, diagnostics)]
-    yield from obstacles or check_necks(columns, sampled.turned_back())
+    if not (obstacles or walkers.can_halve_steps()):
+        obstacles += check_necks(columns, sampled.turned_back())
+    yield from obstacles
     by_chain = walkers.cloud.reshape(job.settings.num_chains, -1)
     yield from check_rounding(columns, by_chain, dtype)
 

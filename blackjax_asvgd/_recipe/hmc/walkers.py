@@ -8,7 +8,7 @@ from blackjax_asvgd._recipe.clouds import WHITENING
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
 from blackjax_asvgd._run import CLOUD, Cloud, Layout
 
-MAX_LEAPFROG_STEPS, LARGEST_SIZE = 64, 1.0
+MAX_LEAPFROG_STEPS = 64
 _NEAR_THE_LIMIT = 0.75  # of those
 _MANY_NUMBERS = 2**23
 
@@ -22,7 +22,7 @@ class Walkers(NamedTuple):
     duration: float = math.pi / 2  # of a trajectory, on average
     leapfrog_size: float = 0.5
     age: int = 0  # moves since the whitening was set; the tuning fades with it
-    largest_size: float = LARGEST_SIZE  # of a leapfrog step
+    largest_size: float = 1.0  # of a leapfrog step
 
     def steps_per_move(self) -> int:
         return min(math.ceil(self.duration / self.leapfrog_size), MAX_LEAPFROG_STEPS)
@@ -30,6 +30,9 @@ class Walkers(NamedTuple):
     def moves_in_memory(self) -> int:
         """How long a history may be before its size matters."""
         return _MANY_NUMBERS // self.cloud.position.size
+
+    def can_halve_steps(self) -> bool:
+        return 2 * self.steps_per_move() <= MAX_LEAPFROG_STEPS
 
     def is_at_its_limit(self) -> bool:
         """Whether the steps are about as small as a trajectory can afford."""

@@ -8,7 +8,7 @@ import numpy as np
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.hmc.walk import Walk
-from blackjax_asvgd._recipe.hmc.walkers import LARGEST_SIZE, Walkers
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import retune
@@ -158,9 +158,7 @@ def _looked_over(
     if diagnostics.is_split.any():  # no number of moves would join the walkers
         return ended(job, state), Cost()
     walkers = state.walkers
-    may_shrink = walkers.largest_size == LARGEST_SIZE and not walkers.is_at_its_limit()
-    if may_shrink and state.turned_back().max() > _WORTH_SMALLER_STEPS:
-        # Once. A neck that also turns these back is for the checks to report.
+    if walkers.can_halve_steps() and state.turned_back().max() > _WORTH_SMALLER_STEPS:
         size = walkers.leapfrog_size / 2
         walkers = walkers._replace(leapfrog_size=size, largest_size=size)
         return _afresh(walkers, state.num_moves), Cost()
