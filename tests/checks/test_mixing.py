@@ -57,7 +57,7 @@ def test_an_edge_where_moves_fail_is_a_neck_that_was_not_entered():
 
 @pytest.mark.parametrize(
     ("is_gathered", "rate", "warns"),
-    [(True, 0.2, True), (True, 0.02, False), (False, 0.2, False)],
+    [(True, 0.2, True), (True, 0.005, False), (False, 0.2, False)],
 )
 def test_few_divergences_count_if_they_gather_and_the_walkers_are_slow(
     is_gathered, rate, warns

@@ -186,4 +186,4 @@ def test_a_neck_that_turns_few_walkers_back_is_entered_or_warned_about(float64):
     model, answers = CASES["nile"](None)
     idata, warning = with_warning(sample, 0, model)
     share, exact = draws(idata, "in_the_neck").mean(), answers["in_the_neck"][0]
-    assert share == pytest.approx(exact, abs=0.009) or "'s'" in warning
+    assert share == pytest.approx(exact, abs=0.009) or "diverged" in warning
