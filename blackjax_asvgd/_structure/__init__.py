@@ -1,7 +1,7 @@
 """A hierarchical model's scales and effects, and coordinates that follow the scales."""
 
 from blackjax_asvgd._structure.bends import Bends
-from blackjax_asvgd._structure.blocks import Block, Blocks, Spring
+from blackjax_asvgd._structure.blocks import Block, Blocks, Potential
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curves import Curves
 from blackjax_asvgd._structure.dense import Dense
@@ -16,7 +16,7 @@ __all__ = [
     "Conditional",
     "Curves",
     "Dense",
-    "Spring",
+    "Potential",
     "Terms",
     "Walls",
     "fit_conditional",

@@ -7,12 +7,14 @@ that act linearly are then *sheared* by the curves of the others.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._fitting import Evaluate, climb_to_end, mark_failures
+from blackjax_asvgd._structure.arrays import assign
 from blackjax_asvgd._structure.curves import Curves
 
 # In standard deviations: how far out a full bend has its corner, and how wide that is.
@@ -31,16 +33,17 @@ class Bends(NamedTuple):
     strengths: np.ndarray
     shear: np.ndarray  # (scale, curve)
 
-    def apply(
-        self, curves: Curves, z: np.ndarray
-    ) -> tuple[np.ndarray, Callable[[np.ndarray], None]]:
-        """The log of the Jacobian, and the pull-back. Both maps work in place."""
+    def forward(
+        self, curves: Curves, z: Any
+    ) -> tuple[Any, Any, Callable[[np.ndarray], None]]:
+        """The new columns, the log Jacobian and the pull-back. NumPy works in place."""
         v = (z[self.scales] - self.centres) / self.widths
-        bent, slopes, rates = _hyperbola(v, self.strengths)
-        z[self.scales] = self.centres + self.widths * bent
+        height, slopes, rates = _hyperbola(v, self.strengths)
+        bent = self.centres + self.widths * height
+        z = assign(z, self.scales, bent)
         if is_sheared := self.shear.any():
             values, of_the_curves = curves.at(z)
-            z[self.scales] += self.shear @ values
+            z = assign(z, self.scales, bent + self.shear @ values)
 
         def pull_back(gradient: np.ndarray) -> None:
             if is_sheared:
@@ -48,7 +51,7 @@ class Bends(NamedTuple):
                 curves.pull_back(in_values * of_the_curves, gradient)
             gradient[self.scales] = gradient[self.scales] * slopes + rates / self.widths
 
-        return np.log(slopes).sum(axis=0), pull_back
+        return z, namespace(z).log(slopes).sum(axis=0), pull_back
 
     def undo(self, curves: Curves, x: np.ndarray) -> None:
         unsheared = x[self.scales] - self.shear @ curves.at(x)[0]
@@ -59,10 +62,10 @@ class Bends(NamedTuple):
         x[self.scales] = self.centres + self.widths * v
 
 
-def _hyperbola(v: np.ndarray, strengths: np.ndarray) -> tuple[np.ndarray, ...]:
+def _hyperbola(v: Any, strengths: np.ndarray) -> tuple[Any, ...]:
     """Its height, its slope, and the derivative of that slope's log."""
     corner = _CORNER * strengths
-    radius = np.hypot(v - corner, _ROUNDING)
+    radius = ((v - corner) ** 2 + _ROUNDING**2) ** 0.5
     slopes = 1 + strengths * (v - corner) / radius
     height = v + strengths * (radius - np.hypot(corner, _ROUNDING))
     return height, slopes, strengths * _ROUNDING**2 / (radius**3 * slopes)
@@ -97,7 +100,7 @@ def fit_bends(
     def elbo(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         bends, z = unpacked(rows[0]), around.copy()
         z[scales] = bends.centres + bends.widths * v
-        log_jacobian, pull_back = bends.apply(curves, z)
+        z, log_jacobian, pull_back = bends.forward(curves, z)
         values, gradients = evaluate(z.T)
         gradients = gradients.T.copy()
         in_shear = gradients[scales] @ curves.at(z)[0].T / len(values)

@@ -1,77 +1,141 @@
-"""Many effects given their weights, block by block, with no factorising.
+"""Many effects w given the weights c, block by block, with no factorising.
 
-The effects that share a prior are a block. Each block is normal given the earlier ones,
-with the later ones summed out. Along axes that are found once, its precision is the sum
-of its prior's and that of all else, so a change of weights only rescales the axes.
-Here each point is a column, so that picking effects is quick.
+The effects that share a prior are a block. It is normal given the earlier blocks, its
+*parents*, with the later ones summed out. Along axes A that are found once, its
+precision is diagonal, and is a weighted sum over a few Gaussian potentials s:
+
+    precision    p = sum_s c_s p_s
+    information  h = sum_s c_s (h_s - C_s w[parents])
+    effects      w[block] = A (h / p + u / sqrt(p))
+
+So the log of the Jacobian from u to w is log |A| - sum(log p) / 2, summed over blocks.
+Each point is a column, so that picking effects is quick.
 """
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
+from itertools import groupby, zip_longest
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from blackjax_asvgd._structure.curvature import MAX_ENTRIES, TooDenseError
+from blackjax_asvgd._basics import namespace
+from blackjax_asvgd._structure.arrays import as_dense, assign, times
 from blackjax_asvgd._structure.dense import PullBack
-from blackjax_asvgd._structure.quadratic import MAX_DENSE, Part, Quadratic
-
-# The scale of fewer effects is so vague that it sets the width of the intercept. They
-# come before the effects that have no scale.
-_FEW = 100
-_MAX_FILL = 10  # entries that summing out may make, for each that it removes
-_FLOOR = 1e-12
 
 
-class Spring(NamedTuple):
-    """What some parts do to a block's axes, where all weights are 1."""
+class Potential(NamedTuple):
+    """What some parts of the density add along a block's axes, at weights of 1."""
 
-    stiffness: np.ndarray  # (axis, 1)
-    pull: np.ndarray  # (axis, 1)
-    anchors: np.ndarray  # earlier effects
-    coupling: Any  # (axis, anchor)
-    # (axis, part), or one row for all axes; each adds up to 1. The data acts through
-    # the later blocks as springs in series do, so its weight is the harmonic mean of
-    # theirs.
-    mixture: np.ndarray
+    precision: Any  # p_s: (axis, 1)
+    information: Any  # h_s: (axis, 1)
+    parents: Any  # their indices
+    coupling: Any  # C_s: (axis, parent)
+    # (axis, part), or one row for all axes; each adds up to 1. Where the data acts
+    # through later blocks the variances add, so c_s is a harmonic mean of weights.
+    shares: Any
 
-    def force(self, w: np.ndarray) -> np.ndarray:
-        if len(self.anchors) == 0:
-            return self.pull
-        force = self.coupling @ w[self.anchors]
-        return np.subtract(self.pull, force, out=force)
+    def information_given(self, w: Any) -> Any:
+        if len(self.parents) == 0:
+            return self.information
+        return self.information - times(self.coupling, w[self.parents])
+
+
+class _Normal(NamedTuple):
+    """Along a block's axes, given its parents."""
+
+    mean: Any
+    variance: Any
+    weights: list[Any]  # of each potential
+    informations: list[Any]  # likewise
 
 
 class Block(NamedTuple):
-    effects: np.ndarray
-    axes: Any  # (effect, axis), of unit precision where all weights are 1
-    to_axes: Any  # the inverse
-    springs: Sequence[Spring]
+    effects: Any  # their indices
+    axes: Any  # A: (effect, axis), of unit precision at weights of 1
+    to_axes: Any  # its inverse
+    potentials: Sequence[Potential]
+    prior: Any  # a large block is cut into pieces, which share this number
 
-    def given(
-        self, weights: np.ndarray, w: np.ndarray
-    ) -> tuple[Any, Any, list[Any], list[Any]]:
-        """The axes' means and variances, and each spring's weights and forces."""
-        factors = [1 / (spring.mixture @ (1 / weights)) for spring in self.springs]
-        forces = [spring.force(w) for spring in self.springs]
-        variance = _weighted(factors, [spring.stiffness for spring in self.springs])
-        np.reciprocal(variance, out=variance)
-        mean = _weighted(factors, forces)
+    def given(self, weights: Any, w: Any) -> _Normal:
+        own = [1 / (each.shares @ (1 / weights)) for each in self.potentials]
+        informations = [each.information_given(w) for each in self.potentials]
+        variance = 1 / _weighted(own, [each.precision for each in self.potentials])
+        mean = _weighted(own, informations)
         mean *= variance
-        return mean, variance, factors, forces
+        return _Normal(mean, variance, own, informations)
+
+    def forward(self, weights: Any, u: Any, w: Any) -> tuple[Any, Any, tuple[Any, ...]]:
+        """w with this block filled in, the log Jacobian, and the pull-back's inputs."""
+        xp, normal = namespace(u), self.given(weights, w)
+        sd = xp.sqrt(normal.variance)
+        along_axes = normal.mean + sd * u[self.effects]
+        w = assign(w, self.effects, times(self.axes, along_axes))
+        return w, xp.log(sd).sum(axis=0), (normal, sd, along_axes)
+
+    def pull_back(
+        self, normal: _Normal, sd: np.ndarray, along_axes: np.ndarray, in_w: np.ndarray
+    ) -> np.ndarray:
+        """In NumPy. It makes this block's part of ``in_w`` the gradient in u.
+
+        It returns the gradient in the log weights, times the weights.
+        """
+        in_information = self.axes.T @ in_w[self.effects]
+        in_w[self.effects] = in_information * sd
+        in_information *= normal.variance
+        in_precision = in_information * (normal.mean + along_axes) + normal.variance
+        in_precision *= -0.5
+        total: Any = 0
+        for potential, weight, information in zip(
+            self.potentials, normal.weights, normal.informations, strict=True
+        ):
+            if len(potential.parents):
+                in_parents = potential.coupling.T @ (in_information * weight)
+                in_w[potential.parents] -= in_parents
+            product = _over_axes if len(weight) == 1 else np.multiply
+            in_weight = product(information, in_information)
+            in_weight += product(potential.precision, in_precision)
+            total += potential.shares.T @ (in_weight * weight**2)
+        return total
 
 
-def _weighted(factors: Sequence[Any], terms: Sequence[Any]) -> np.ndarray:
-    """The sum of their products. Those of rows and columns are one matrix product."""
+class Blocks(NamedTuple):
+    each: Sequence[Block]
+    log_volume: float  # of all axes
+
+    def forward(self, weights: Any, u: Any) -> tuple[Any, Any, PullBack]:
+        w, log_jacobian, tape = namespace(u).zeros_like(u), self.log_volume, []
+        for block in self.each if isinstance(u, np.ndarray) else _in_loops(self.each):
+            w, of_the_block, kept = block.forward(weights, u, w)
+            log_jacobian += of_the_block
+            tape.append((block, kept))
+
+        def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            shares = [block.pull_back(*kept, in_w) for block, kept in reversed(tape)]
+            return in_w, sum(shares) / weights
+
+        return w, log_jacobian, pull_back
+
+    def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
+        u = np.empty_like(w)
+        for block in self.each:
+            mean, variance, *_ = block.given(weights, w)
+            offset = block.to_axes @ w[block.effects] - mean
+            u[block.effects] = offset / np.sqrt(variance)
+        return u
+
+
+def _weighted(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
+    """The sum of their products. In NumPy, rows and columns are one matrix product."""
     outer, products = [], []
-    for factor, term in zip(factors, terms, strict=True):
-        if len(factor) == term.shape[1] == 1:
-            outer.append((factor, term))
+    for weight, term in zip(weights, terms, strict=True):
+        if isinstance(weight, np.ndarray) and len(weight) == term.shape[1] == 1:
+            outer.append((weight, term))
         else:
-            products.append(factor * term)
+            products.append(weight * term)
     if outer:
         rows, columns = zip(*outer, strict=True)
         products.append(np.dot(np.concatenate(columns, axis=1), np.concatenate(rows)))
@@ -85,236 +149,45 @@ def _over_axes(term: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return np.einsum("ap,ap->p", term, gradient)[None]
 
 
-class Blocks(NamedTuple):
-    each: Sequence[Block]
-    log_volume: float  # of all axes
+class _Loop(NamedTuple):
+    """Pieces of one size, so that compiling does not grow with their number."""
 
-    @classmethod
-    def of(cls, quadratic: Quadratic) -> "Blocks":
-        blocks: list[Block] = []
-        parts, order, log_volume = [*quadratic.parts], [*_ordered(quadratic)], 0.0
-        is_left = np.ones(len(quadratic.priors), bool)
-        while order:
-            effects = order.pop()
-            if len(effects) > MAX_DENSE and not _is_diagonal(_within(parts, effects)):
-                order += np.array_split(effects, -(-len(effects) // MAX_DENSE))
-                continue
-            direct = np.unique(quadratic.priors[is_left])
-            is_left[effects] = False
-            own = quadratic.priors[effects[0]]
-            block, parts, volume = _summed_out(parts, effects, is_left, own, direct)
-            blocks, log_volume = [block, *blocks], log_volume + volume
-        return cls(blocks, log_volume)
+    pieces: Sequence[Block]
 
-    def forward(
-        self, weights: np.ndarray, u: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, PullBack]:
-        w, tape = np.empty_like(u), []
-        log_jacobian = np.full(u.shape[1], self.log_volume)
-        for block in self.each:
-            mean, variance, *rest = block.given(weights, w)
-            width, offset = np.sqrt(variance), u[block.effects]
-            offset *= width
-            place = mean + offset
-            w[block.effects] = block.axes @ place
-            log_jacobian += np.log(width, out=offset).sum(axis=0)
-            tape.append((block, mean + place, variance, width, *rest))
-
-        def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """It overwrites its argument."""
-            in_weights = 0
-            for block, lever, variance, width, factors, forces in reversed(tape):
-                in_force = block.axes.T @ in_w[block.effects]
-                in_w[block.effects] = in_force * width
-                in_force *= variance
-                in_precision = -0.5 * (in_force * lever + variance)
-                for spring, factor, force in zip(
-                    block.springs, factors, forces, strict=True
-                ):
-                    if len(spring.anchors):
-                        in_w[spring.anchors] -= spring.coupling.T @ (in_force * factor)
-                    product = _over_axes if len(factor) == 1 else np.multiply
-                    in_factor = product(force, in_force)
-                    in_factor += product(spring.stiffness, in_precision)
-                    in_weights += spring.mixture.T @ (in_factor * factor**2)
-            return in_w, in_weights / weights
-
-        return w, log_jacobian, pull_back
-
-    def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
-        u = np.empty_like(w)
-        for block in self.each:
-            mean, variance, *_ = block.given(weights, w)
-            offset = block.to_axes @ w[block.effects] - mean
-            u[block.effects] = offset / np.sqrt(variance)
-        return u
+    def forward(self, weights: Any, u: Any, w: Any) -> tuple[Any, Any, tuple[Any, ...]]:
+        slots = zip_longest(*(piece.potentials for piece in self.pieces))
+        stacked = Block(
+            np.stack([piece.effects for piece in self.pieces]),
+            np.stack([as_dense(piece.axes) for piece in self.pieces]),
+            None,
+            [_stacked(potentials) for potentials in slots],
+            np.array([piece.prior for piece in self.pieces]),
+        )
+        w, logs = jax.lax.scan(
+            lambda w, one: one.forward(weights, u, w)[:2], w, stacked
+        )
+        return w, jnp.sum(logs, axis=0), ()
 
 
-def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
-    """Small before large, and diagonal ones last, since summing them out is cheap."""
-    total: Any = sum(part.curvature for part in quadratic.parts)
-    degrees = np.diff(total.indptr)
-
-    def rank(prior: int) -> tuple[float, bool]:
-        effects = np.flatnonzero(quadratic.priors == prior)
-        size = _with_ancestors(quadratic, prior) if prior else max(len(effects), _FEW)
-        return size, _is_diagonal(total[effects][:, effects])
-
-    for prior in sorted(np.unique(quadratic.priors), key=rank):
-        effects = np.flatnonzero(quadratic.priors == prior)
-        if len(effects) > MAX_DENSE:  # neighbours together, so that a piece has few
-            within = sparse.csr_array(total[effects][:, effects])
-            effects = effects[reverse_cuthill_mckee(within, symmetric_mode=True)]
-        # One that touches many others would, if summed out first, join them all.
-        yield effects[np.argsort(~_is_hub(degrees[effects]), kind="stable")]
+def _in_loops(blocks: Sequence[Block]) -> list[Any]:
+    runs = ([*run] for _, run in groupby(blocks, lambda b: (b.prior, len(b.effects))))
+    return [run[0] if len(run) == 1 else _Loop(run) for run in runs]
 
 
-def _with_ancestors(quadratic: Quadratic, prior: int) -> int:
-    """How many effects have this prior, or are scaled ones that it depends on.
+def _stacked(potentials: Sequence[Potential | None]) -> Potential:
+    """Padded with zeros, which add nothing. A missing one keeps valid shares."""
+    first = next(filter(None, potentials))
+    none = Potential(*(0 * array for array in first))._replace(shares=first.shares)
+    filled = [potential or none for potential in potentials]
+    count = max(len(potential.parents) for potential in filled)
+    rows = max(len(potential.shares) for potential in filled)
 
-    So a block comes after those, as a level does after its trend. Otherwise a tight
-    prior would seem to pin the level down, when it only ties it to the trend.
-    """
-    family = [prior]
-    for member in family:
-        is_touched = quadratic.parts[member].curvature.diagonal() != 0
-        family += {*np.unique(quadratic.priors[is_touched])} - {0, *family}
-    return int(np.isin(quadratic.priors, family).sum())
-
-
-def _is_hub(degrees: np.ndarray) -> np.ndarray:
-    return degrees > np.median(degrees) + MAX_DENSE
-
-
-def _within(parts: Sequence[Part], effects: np.ndarray) -> Any:
-    return sum(part.curvature[effects][:, effects] for part in parts)
-
-
-def _is_diagonal(matrix: Any) -> bool:
-    return bool(matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()))
-
-
-def _summed_out(
-    parts: Sequence[Part],
-    effects: np.ndarray,
-    is_earlier: np.ndarray,
-    own: int,
-    direct: np.ndarray,
-) -> tuple[Block, list[Part], float]:
-    """The last block, the parts with it tied to the earlier ones, and its log volume.
-
-    The ``direct`` parts are the priors of it and of those.
-    """
-    rows = {n: part.curvature[effects] for n, part in enumerate(parts)}
-    rows = {
-        n: row
-        for n, row in rows.items()
-        if n == own or row.nnz or parts[n].pull[effects].any()
-    }
-    is_touched = sum(abs(row).sum(axis=0) for row in rows.values()) > 0
-    anchors = np.flatnonzero(is_earlier & is_touched)
-    inner = {n: row[:, effects] for n, row in rows.items()}
-    axes, to_axes, log_volume = _axes(sum(inner.values()), inner[own])
-    inner = {n: axes.T @ (matrix @ axes) for n, matrix in inner.items()}
-    across = {n: axes.T @ _like(axes, row[:, anchors]) for n, row in rows.items()}
-    pulls = {n: parts[n].pull[effects] @ axes for n in rows}
-
-    shares = np.zeros((len(parts), len(effects)))
-    for n in rows:
-        shares[n] = np.maximum(inner[n].diagonal(), _FLOOR)
-    shares /= shares.sum(axis=0)
-    springs, others = [], [n for n in rows if n not in direct]
-    for members in filter(None, [*([n] for n in rows if n in direct), others]):
-        mixture = shares * np.isin(np.arange(len(parts)), members)[:, None]
-        stiffness = mixture.sum(axis=0)
-        coupling, pull = (_total(each, members) for each in (across, pulls))
-        is_used = abs(coupling).sum(axis=0) > 0
-        coupling = _quick(coupling[:, is_used])
-        mixture = (mixture / stiffness).T[: 1 if len(members) == 1 else None]
-        springs.append(
-            Spring(
-                stiffness[:, None], pull[:, None], anchors[is_used], coupling, mixture
-            )
+    def padded(each: Potential) -> Potential:
+        extra = count - len(each.parents)
+        return each._replace(
+            parents=np.pad(each.parents, (0, extra)),
+            coupling=np.pad(as_dense(each.coupling), ((0, 0), (0, extra))),
+            shares=np.broadcast_to(each.shares, (rows, each.shares.shape[1])),
         )
 
-    # The tie is: axes = mean - slope anchors.
-    mean, slope, tied = sum(pulls.values()), sum(across.values()), [*parts]
-    product = _product_with(slope)
-    for n in rows:
-        half = product(inner[n] @ slope / 2 - across[n])
-        change = _placed(half + half.T, anchors, len(is_earlier))
-        pull = parts[n].pull.copy()
-        pull[anchors] -= mean @ across[n] + (pulls[n] - inner[n] @ mean) @ slope
-        tied[n] = Part(parts[n].powers, pull, parts[n].curvature + change)
-    return Block(effects, _quick(axes), _quick(to_axes), springs), tied, log_volume
-
-
-def _placed(matrix: Any, places: np.ndarray, size: int) -> Any:
-    """As those rows and columns of a larger, sparse one. The places are in order."""
-    counts = np.zeros(size + 1, int)
-    if sparse.issparse(matrix):
-        matrix = sparse.csr_array(matrix)
-        entries = matrix.data, places[matrix.indices]
-        counts[places + 1] = np.diff(matrix.indptr)
-    else:  # SciPy would take long to look for zeros
-        entries = matrix.ravel(), np.tile(places, len(places))
-        counts[places + 1] = len(places)
-    return sparse.csr_array((*entries, counts.cumsum()), (size, size))
-
-
-def _total(arrays: dict[int, Any], members: Sequence[int]) -> Any:
-    return sum(arrays[n] for n in members)
-
-
-def _product_with(slope: Any) -> Callable[[Any], Any]:
-    """From A to A' slope, which says how the anchors are joined once the axes are gone.
-
-    Each level of a crossed factor would join many levels of the other, and the cost
-    would grow with the square of their number. So only the hubs stay joined to all.
-    """
-    count = slope.shape[1]
-    if not sparse.issparse(slope):
-        if count**2 > MAX_ENTRIES:
-            raise TooDenseError
-        return lambda matrix: matrix.T @ slope
-    is_linked = slope != 0
-    if (
-        count <= MAX_DENSE
-        or np.sum(is_linked.sum(axis=1) ** 2) <= _MAX_FILL * slope.nnz
-    ):
-        return lambda matrix: matrix.T @ slope
-    is_busy = _is_hub(is_linked.sum(axis=0))
-    busy, idle = (sparse.diags_array(1.0 * mask) for mask in (is_busy, ~is_busy))
-
-    def product(matrix: Any) -> Any:
-        diagonal = sparse.diags_array((matrix * slope).sum(axis=0) * ~is_busy)
-        return matrix.T @ (slope @ busy) + (matrix @ busy).T @ (slope @ idle) + diagonal
-
-    return product
-
-
-def _quick(matrix: Any) -> Any:
-    """A sparse product has an overhead, which a small or full matrix does not repay."""
-    if sparse.issparse(matrix) and np.prod(matrix.shape) < _FEW**2 + 8 * matrix.nnz:
-        return matrix.toarray()
-    return matrix
-
-
-def _like(example: Any, matrix: Any) -> Any:
-    return matrix if sparse.issparse(example) else matrix.toarray()
-
-
-def _axes(total: Any, own: Any) -> tuple[Any, Any, float]:
-    """In which the first is the identity and the second is diagonal."""
-    sizes = np.sqrt(np.abs(total.diagonal()))
-    sizes[sizes == 0] = 1
-    if _is_diagonal(total):
-        axes, inverse = (sparse.diags_array(sizes**p, format="csr") for p in (-1, 1))
-        return axes, inverse, -np.log(sizes).sum()
-    values, axes = np.linalg.eigh(total.toarray() / sizes / sizes[:, None])
-    axes = axes / np.sqrt(np.maximum(np.abs(values), _FLOOR)) / sizes[:, None]
-    axes = axes @ np.linalg.eigh(axes.T @ (own @ axes))[1]
-    # Rounding would choose the signs, and mirror the draws. Axes are often symmetric,
-    # so they are turned toward a direction that is not.
-    axes *= np.copysign(1, np.log1p(np.arange(1, len(axes) + 1)) @ axes)
-    return axes, np.linalg.inv(axes), np.linalg.slogdet(axes)[1]
+    return Potential(*map(np.stack, zip(*map(padded, filled), strict=True)))

@@ -1,15 +1,23 @@
-"""Conditional coordinates: the scales t, and a standard normal u for the effects.
+"""Conditional coordinates z = (s, u), for the scales t and the effects x.
 
-The map is a bijection whatever the approximation behind it, so the result stays exact.
+The equations are those of docs/coordinates.md. The map is a bijection whatever the
+approximation behind it, so a sampler that works through it stays exact.
+
+It is written once, for NumPy and for JAX. JAX differentiates it by itself. NumPy gets
+vector-Jacobian products by hand, the *pull-backs*, since fitting makes a new map in
+each round, and on a CPU compiling one costs ``sample`` more than it saves.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from blackjax_asvgd._basics import map_rows
+from blackjax_asvgd._basics import full_precision, map_rows, namespace
 from blackjax_asvgd._fitting import Evaluate
+from blackjax_asvgd._structure.arrays import assign
 from blackjax_asvgd._structure.bends import Bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.curves import Curves
@@ -23,8 +31,8 @@ _BATCH, _MAX_NUMBERS = 32, 2**17
 class Conditional(NamedTuple):
     effects: np.ndarray  # their indices
     curves: Curves
-    stretch: np.ndarray  # (effect, curve): the coefficients of log D
-    powers: np.ndarray  # (part, curve): those of the log weights
+    stretch: np.ndarray  # S: (effect, curve)
+    powers: np.ndarray  # P: (part, curve)
     blocks: Blocks | None
     dense: Dense | None  # in place of those
     walls: Walls | None = None
@@ -37,23 +45,31 @@ class Conditional(NamedTuple):
         assert normal
         return normal
 
-    def forward(
-        self, z: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """x, the log of the Jacobian, and a function from x's gradient to z's."""
-        x, log_jacobian = z.T.copy(), np.zeros(len(z))  # a column for each point
+    def forward(self, z: Any) -> tuple[Any, Any, Callable[[np.ndarray], np.ndarray]]:
+        """For rows: the model's, the log Jacobian, and in NumPy the pull-back."""
+        xp, x = namespace(z), z.T.copy()  # a column for each point
+        log_jacobian = xp.zeros_like(x[0])
+
+        # 1. t = bend(s)
         if self.bends:
-            log_jacobian, through_bends = self.bends.apply(self.curves, x)
+            x, log_jacobian, through_bends = self.bends.forward(self.curves, x)
+
+        # 2. log c = P f(t) and log D = S f(t), where f are the curves.
         values, slopes = self.curves.at(x)
-        weights = np.exp(self.powers @ values)
+        weights = xp.exp(self.powers @ values)
+
+        # 3. w = m(c) + L(c)^-T u
         w, of_the_effects, back = self.normal.forward(weights, x[self.effects])
-        log_jacobian = log_jacobian + of_the_effects
+        log_jacobian += of_the_effects
+
+        # 4. x = w / D
         if is_stretched := self.stretch.any():
-            totals, shrink = self.stretch.sum(axis=0), np.exp(self.stretch @ -values)
+            totals, shrink = self.stretch.sum(axis=0), xp.exp(self.stretch @ -values)
             log_jacobian -= totals @ values
             w *= shrink
-        x[self.effects] = w
-        position = x.T
+        position = assign(x, self.effects, w).T
+
+        # 5. Bounded effects go from their own scale to the model's logits.
         if self.walls:
             position, at_walls, through_walls = self.walls.forward(position)
             log_jacobian += at_walls.sum(axis=1)
@@ -74,6 +90,12 @@ class Conditional(NamedTuple):
             return in_z.T
 
         return position, log_jacobian, pull_back
+
+    def transform(self, z: Array) -> tuple[Array, Array]:
+        """In JAX, for one point: the model's, and the log of the Jacobian."""
+        with full_precision():
+            (position,), (log_jacobian,), _ = self.forward(jnp.asarray(z, float)[None])
+        return position.astype(z.dtype), log_jacobian.astype(z.dtype)
 
     def to_model(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         """Behind any axes: x, and the log of the Jacobian."""
@@ -103,6 +125,14 @@ class Conditional(NamedTuple):
 
         values, gradients = self._in_batches(transformed, z, in_threads)
         return values, gradients
+
+    def describe(self, sites: Sequence[str]) -> str:
+        """``sites`` has a name for each coordinate."""
+        given, standardised = (
+            ", ".join(dict.fromkeys(names.tolist()))
+            for names in (np.delete(sites, self.effects), np.take(sites, self.effects))
+        )
+        return f"{standardised}: standardised given {given}"
 
     def _in_batches(
         self,

@@ -5,11 +5,12 @@ products of scales.
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 
+from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._structure.scales import NEGLIGIBLE, Structure, split
 
 _KNOTS = np.array([-7, -4.5, -3, -1.9, -1.1, -0.5, 0, 0.5, 1.1, 1.9, 3, 4.5, 7])
@@ -25,13 +26,14 @@ class Curves(NamedTuple):
     origins: np.ndarray  # (curve,): its value at the point
     coefficients: np.ndarray  # (4, piece, curve)
 
-    def at(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, columns: Any) -> tuple[Any, Any]:
         """Values and slopes, as curves x points, for coordinates x points."""
-        offsets = columns[self.scales] - self.origins[:, None]
-        inside = np.minimum(np.maximum(offsets, _KNOTS[0]), _KNOTS[-1])
-        piece = _KNOTS[1:-1].searchsorted(inside)
-        a, b, c, d = self.coefficients[:, piece, np.arange(len(self.scales))[:, None]]
-        s = inside - _KNOTS[piece]
+        xp, offsets = namespace(columns), columns[self.scales] - self.origins[:, None]
+        inside = xp.minimum(xp.maximum(offsets, _KNOTS[0]), _KNOTS[-1])
+        piece = xp.sum(inside > _KNOTS[1:-1, None, None], axis=0)
+        each = np.arange(len(self.scales))[:, None]
+        a, b, c, d = xp.asarray(self.coefficients)[:, piece, each]
+        s = inside - xp.asarray(_KNOTS)[piece]
         slopes = (3 * a * s + 2 * b) * s + c
         return ((a * s + b) * s + c) * s + d + slopes * (offsets - inside), slopes
 

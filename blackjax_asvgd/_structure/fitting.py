@@ -18,11 +18,11 @@ from blackjax_asvgd._fitting import (
     mark_failures,
 )
 from blackjax_asvgd._structure.bends import fit_bends
-from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curvature import TooDenseError
 from blackjax_asvgd._structure.curves import measure_scaling
 from blackjax_asvgd._structure.dense import Dense
+from blackjax_asvgd._structure.elimination import eliminate
 from blackjax_asvgd._structure.quadratic import MAX_DENSE, Local, expand, gather_parts
 from blackjax_asvgd._structure.scales import (
     NEGLIGIBLE,
@@ -203,7 +203,7 @@ def _conditional_at(
     ):
         dense = Dense.of(quadratic)
     elif num_blocks <= _MAX_BLOCKS:
-        blocks = Blocks.of(quadratic)
+        blocks = eliminate(quadratic)
     else:
         return None
     powers = np.stack([part.powers for part in quadratic.parts])

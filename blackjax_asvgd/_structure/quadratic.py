@@ -28,7 +28,7 @@ class Local(NamedTuple):
 
 class Part(NamedTuple):
     powers: np.ndarray  # (curve,): the coefficients of log c
-    pull: np.ndarray  # b
+    information: np.ndarray  # b
     curvature: Any  # H, sparse
 
 
@@ -91,10 +91,12 @@ def gather_parts(
     fixed = np.zeros(len(scaling.curves.scales))
     parts: dict[Any, Part] = {}
 
-    def add(is_prior: bool, powers: np.ndarray, pull: Any, curvature: Any) -> int:
+    def add(
+        is_prior: bool, powers: np.ndarray, information: Any, curvature: Any
+    ) -> int:
         key = is_prior, *powers
-        _, old_pull, old = parts.get(key, (powers, 0, 0))
-        parts[key] = Part(powers, old_pull + pull, old + curvature)
+        _, earlier, old = parts.get(key, (powers, 0, 0))
+        parts[key] = Part(powers, earlier + information, old + curvature)
         return [*parts].index(key)
 
     add(True, fixed, np.zeros(size), sparse.csr_array((size, size)))
@@ -102,7 +104,7 @@ def gather_parts(
     for number, (effects, gradient, curvature) in enumerate(terms):
         support = structure.terms[number].term.support
         entries = curvature.tocoo()
-        own, pull = numbers[effects], gradient + curvature @ point[effects]
+        own, information = numbers[effects], gradient + curvature @ point[effects]
         is_prior = bool((owners[effects] == number).any())
         roots, labels = np.unique(
             scaling.roots[number][is_effect[support]], axis=0, return_inverse=True
@@ -114,7 +116,7 @@ def gather_parts(
             is_in, is_on = pairs == pair, (labels == first) & (first == second)
             indices = own[entries.row[is_in]], own[entries.col[is_in]]
             matrix = sparse.csr_array((entries.data[is_in], indices), (size, size))
-            vector = np.bincount(own, pull * is_on, size)
+            vector = np.bincount(own, information * is_on, size)
             part = add(is_prior, roots[first] + roots[second], vector, matrix)
             priors[own[is_on & (owners[effects] == number)]] = part
     return Quadratic([*parts.values()], priors)

@@ -6,32 +6,32 @@ them the effect stays at its bound, and the density falls off exponentially.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit
+
+from blackjax_asvgd._basics import namespace
+from blackjax_asvgd._structure.arrays import assign
 
 
 class Walls(NamedTuple):
     coordinates: np.ndarray  # their indices
     softness: np.ndarray  # for each, the distance over which its walls rise
 
-    def forward(
-        self, rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[..., np.ndarray]]:
+    def forward(self, rows: Any) -> tuple[Any, Any, Callable[..., np.ndarray]]:
         """The model's position, each coordinate's log Jacobian, and the pull-back.
 
         That takes the model's gradient, and a weight for each of those logs.
         """
-        places, softness = rows[:, self.coordinates], self.softness
-        low, high = log_expit([(0.5 + places) / softness, (0.5 - places) / softness])
-        below, above = log_expit(
-            [-(0.5 + places) / softness, (places - 0.5) / softness]
-        )
-        left, right = np.log(softness * np.array([high - below, low - above]))
+        xp, softness = namespace(rows), self.softness
+        places = rows[:, self.coordinates]
+        gaps = xp.stack([0.5 + places, 0.5 - places]) / softness  # to each wall
+        (low, high), (below, above) = -xp.logaddexp(0, xp.stack([-gaps, gaps]))
+        left, right = xp.log(softness * xp.stack([high - below, low - above]))
         logs = low + high + np.log(-np.expm1(-1 / softness)) - left - right
-        position = rows.copy()
-        position[:, self.coordinates] = logits = left - right
+        logits = left - right
+        position = assign(rows.copy(), np.s_[:, self.coordinates], logits)
 
         def pull_back(
             gradient: np.ndarray, weights: np.ndarray | int = 1

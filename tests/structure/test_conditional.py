@@ -14,7 +14,8 @@ from scipy import sparse
 
 from blackjax_asvgd._devices import differentiate
 from blackjax_asvgd._fitting import mark_failures
-from blackjax_asvgd._structure import Blocks, Terms, curvature, fit_conditional
+from blackjax_asvgd._structure import Terms, curvature, fit_conditional
+from blackjax_asvgd._structure.elimination import eliminate
 from blackjax_asvgd._structure.quadratic import Part, Quadratic
 
 RNG = np.random.default_rng(0)
@@ -174,6 +175,40 @@ def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
     np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("is_x64", [True, False])
+def test_jax_has_numpys_values_and_gradients(model, is_x64):
+    conditional, z, _, _ = fitted(model)
+    gradient = np.random.default_rng(2).normal(size=z.shape)
+    position, log_jacobian, pull_back = conditional.forward(z)
+
+    def in_jax(z, gradient):
+        found, pull_back = jax.vjp(conditional.transform, z)
+        return *found, *pull_back((gradient, jnp.ones(())))
+
+    with jax.enable_x64(is_x64):
+        found = jax.jit(jax.vmap(in_jax))(z, gradient)
+    wanted = position, log_jacobian, pull_back(gradient)
+    for ours, numpys in zip(found, wanted, strict=True):
+        tolerance = (1e-9 if is_x64 else 1e-3) * np.abs(numpys).max()
+        np.testing.assert_allclose(ours, numpys, atol=tolerance)
+
+
+def test_the_code_to_compile_does_not_grow_with_the_length_of_a_series():
+    def size_of_the_code(count):
+        steps = sparse.eye_array(count) - sparse.eye_array(count, k=-1)
+        matrices = 0 * steps, steps.T @ steps, sparse.eye_array(count)
+        parts = [Part((), np.ones(count), sparse.csr_array(m)) for m in matrices]
+        blocks = eliminate(Quadratic(parts, np.ones(count, int)))
+        inputs = np.c_[[1.0, 2, 3]], RNG.normal(size=(count, 1))
+        in_jax = jax.jit(lambda *inputs: blocks.forward(*inputs)[0])
+        wanted = blocks.forward(*inputs)[0]
+        np.testing.assert_allclose(in_jax(*inputs), wanted, atol=1e-4)
+        return len(str(jax.make_jaxpr(in_jax)(*inputs)).splitlines())
+
+    assert size_of_the_code(6010) < 1.2 * size_of_the_code(1502)
+
+
 @pytest.mark.parametrize(
     "model", [centred, non_centred, random_walk, answers, horseshoe]
 )
@@ -196,7 +231,7 @@ def test_the_map_of_crossed_effects_grows_in_step_with_the_model():
         matrices = [sparse.diags_array(1.0 * (priors == n)) for n in range(3)]
         matrices.append(design.T @ design)
         parts = [Part(np.zeros(0), 0.0 * priors, sparse.csr_array(m)) for m in matrices]
-        return len(pickle.dumps(Blocks.of(Quadratic(parts, priors))))
+        return len(pickle.dumps(eliminate(Quadratic(parts, priors))))
 
     assert size_of_the_map(3000) < 12 * size_of_the_map(300)
 
@@ -210,7 +245,7 @@ def test_a_level_is_mapped_after_its_trend_however_they_are_numbered(numbers):
     roots = [0 * each[0], *(shocks[n] for n in np.argsort(numbers)), each[2]]
     matrices = [root.T @ root for root in roots]
     parts = [Part(np.zeros(0), np.zeros(60), sparse.csr_array(m)) for m in matrices]
-    blocks = Blocks.of(Quadratic(parts, np.repeat(numbers, 20)))
+    blocks = eliminate(Quadratic(parts, np.repeat(numbers, 20)))
 
     weights = np.ones((5, 60))
     weights[numbers[2]] = 1e4  # the level all but follows its trend
@@ -225,7 +260,7 @@ def test_rounding_does_not_mirror_the_axes():
         noise = np.random.default_rng(seed).normal(0, 1e-13, (8, 8))
         matrices = np.diag(np.arange(1.0, 9)) + noise + noise.T, np.eye(8)
         parts = [Part(np.zeros(0), np.zeros(8), sparse.csr_array(m)) for m in matrices]
-        blocks = Blocks.of(Quadratic(parts, np.ones(8, int)))
+        blocks = eliminate(Quadratic(parts, np.ones(8, int)))
         return blocks.forward(np.ones((2, 8)), np.eye(8))[0]
 
     for seed in range(1, 4):
