@@ -4,7 +4,13 @@ import importlib as _importlib
 import typing as _typing
 
 from blackjax_asvgd import _old_names, damping, kernels
-from blackjax_asvgd._adaptive import adaptive_asvgd
+from blackjax_asvgd._adaptive import (
+    AdaptiveASVGDInfo,
+    AdaptiveASVGDState,
+    ResampleInfo,
+    adaptive_asvgd,
+    resample,
+)
 from blackjax_asvgd._algorithm import ASVGDInfo, ASVGDState, asvgd
 from blackjax_asvgd._basics import naming_missing_internals as _naming_missing_internals
 from blackjax_asvgd._basics import repair_numpyro as _repair_numpyro
@@ -16,6 +22,7 @@ if _typing.TYPE_CHECKING:
         add_posterior_predictive,
         add_prior_predictive,
         compare,
+        from_logdensity,
         from_model,
         sample,
         sample_logdensity,
@@ -28,7 +35,10 @@ _repair_numpyro()
 __all__ = [
     "ASVGDInfo",
     "ASVGDState",
+    "AdaptiveASVGDInfo",
+    "AdaptiveASVGDState",
     "ConvergenceWarning",
+    "ResampleInfo",
     "adaptation",
     "adaptive_asvgd",
     "add_posterior_predictive",
@@ -36,10 +46,12 @@ __all__ = [
     "asvgd",
     "compare",
     "damping",
+    "from_logdensity",
     "from_model",
     "kernel_stein_discrepancy",
     "kernels",
     "plots",
+    "resample",
     "sample",
     "sample_logdensity",
 ]

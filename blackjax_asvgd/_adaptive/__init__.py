@@ -1,6 +1,7 @@
 """ASVGD with nothing to tune, as one traced program. Start at ``step.py``."""
 
 from blackjax_asvgd._adaptive.interface import adaptive_asvgd
+from blackjax_asvgd._adaptive.resampling import ResampleInfo, resample
 from blackjax_asvgd._adaptive.state import (
     AdaptiveASVGDInfo,
     AdaptiveASVGDState,
@@ -12,9 +13,11 @@ from blackjax_asvgd._adaptive.step_size import limited, next_step_size
 __all__ = [
     "AdaptiveASVGDInfo",
     "AdaptiveASVGDState",
+    "ResampleInfo",
     "adaptive_asvgd",
     "adaptive_transition",
     "first_state",
     "limited",
     "next_step_size",
+    "resample",
 ]

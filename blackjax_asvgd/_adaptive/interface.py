@@ -1,6 +1,7 @@
 """The adaptive kernel in the shape of a BlackJAX algorithm."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,6 +22,7 @@ from blackjax_asvgd._algorithm import Damping, check_damping
 from blackjax_asvgd._basics import (
     as_position,
     check_at_most,
+    check_callable,
     check_count,
     check_distinct,
     check_memory,
@@ -39,22 +41,15 @@ if TYPE_CHECKING:
     from blackjax import SamplingAlgorithm
 
 _Transition = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
-# The kernel has about 3 d vector fields along each coordinate, and each takes a few
-# particles. In more dimensions it learns no correlations, and has only 15.
-_PARTICLES_PER_DIMENSION, _USUAL_PARTICLES = 16, (96, 1024)
-_MAX_DENSE_DIMENSION = 256
+# The kernel has about d + 50 vector fields along each coordinate, and each takes a few
+# particles. Beyond half as many dimensions as particles it has about 50.
+_PARTICLES_PER_DIMENSION, _USUAL_PARTICLES = 16, (96, 512)
 # Long before the most, the error is the kernel's own and not that of too few particles.
 _MIN_PARTICLES, _MAX_PARTICLES = 4, 1_000_000
 _COPIES = 12  # of the cloud, that a step holds at the least
 
 
-def adaptive_asvgd(
-    logdensity_fn: Callable[[Any], Array],
-    num_particles: int | None = None,
-    *,
-    damping: Damping = GRADIENT_RESTART,
-    batch_size: int | None = None,
-) -> "SamplingAlgorithm":
+class _AdaptiveASVGD:
     """Accelerated Stein variational gradient descent, with nothing to tune.
 
     ``init(position, rng_key)`` finds a first cloud near one position. ``step`` is the
@@ -69,9 +64,9 @@ def adaptive_asvgd(
     logdensity_fn
         The log density of one position, up to a constant, on unconstrained space.
     num_particles
-        By default 16 for each dimension, from 96 to 1,024, and 256 in more than 256
-        dimensions. To learn correlations takes at least 2 for each dimension. The limit
-        is a million.
+        By default 16 for each dimension, from 96 to 512. With at least 2 for each it
+        learns all correlations, and with fewer the 8 stiffest or widest directions.
+        The limit is a million.
     damping
         From :mod:`blackjax_asvgd.damping`, for experiments. ``constant(0)`` is SVGD.
     batch_size
@@ -92,12 +87,85 @@ def adaptive_asvgd(
     >>> print(info.settled, cloud.mean().round(), cloud.std().round())
     True 300.0 20.0
     """
-    if not callable(logdensity_fn):
-        raise TypeError(
-            f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position, "
-            "such as `from_model(model).logdensity_fn`."
-        )
-    check_damping(damping)
+
+    def __call__(
+        self,
+        logdensity_fn: Callable[[Any], Array],
+        num_particles: int | None = None,
+        *,
+        damping: Damping = GRADIENT_RESTART,
+        batch_size: int | None = None,
+    ) -> "SamplingAlgorithm":
+        start = _starter(logdensity_fn, num_particles, batch_size)
+        kernel = self.build_kernel(damping, batch_size=batch_size)
+
+        def step_fn(rng_key: Array, state: AdaptiveASVGDState) -> _Transition:
+            return kernel(rng_key, state, logdensity_fn)
+
+        return load_blackjax().SamplingAlgorithm(start, step_fn)
+
+    @staticmethod
+    def init(
+        position: Any,
+        logdensity_fn: Callable[[Any], Array],
+        rng_key: Array | None = None,
+        num_particles: int | None = None,
+        *,
+        batch_size: int | None = None,
+    ) -> AdaptiveASVGDState:
+        """A first cloud near one position, at rest. The key is required."""
+        return _starter(logdensity_fn, num_particles, batch_size)(position, rng_key)
+
+    @staticmethod
+    def build_kernel(
+        damping: Damping = GRADIENT_RESTART, *, batch_size: int | None = None
+    ) -> Callable[..., _Transition]:
+        """Build ``kernel(rng_key, state, logdensity_fn)``.
+
+        Use it when the log density changes between steps. The parameters are those of
+        :func:`adaptive_asvgd`.
+        """
+        check_damping(damping)
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+
+        def advance(logdensity_fn: Any, state: AdaptiveASVGDState) -> _Transition:
+            unravel = unraveller(state.particles)
+            state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
+            evaluate = _evaluator(logdensity_fn, unravel, batch_size)
+            with full_precision():
+                state, info = adaptive_transition(state, evaluate, damping)
+            return map_particles(unravel, state), info
+
+        last: list[Any] = [None, None]  # a log density, and its compiled step
+
+        def kernel(
+            rng_key: Array,
+            state: AdaptiveASVGDState,
+            logdensity_fn: Callable[[Any], Array],
+        ) -> _Transition:
+            _check_particles(state)
+            if is_traced(state.step_size):
+                return advance(logdensity_fn, state)
+            known, compiled = last
+            if known != logdensity_fn:
+                compiled = jax.jit(partial(advance, logdensity_fn))
+                last[:] = logdensity_fn, compiled
+            return compiled(state)
+
+        return kernel
+
+
+adaptive_asvgd = _AdaptiveASVGD()
+
+
+def _starter(
+    logdensity_fn: Callable[[Any], Array],
+    num_particles: int | None,
+    batch_size: int | None,
+) -> Callable[..., AdaptiveASVGDState]:
+    """``init(position, rng_key)``, which is compiled once for all its calls."""
+    check_callable(logdensity_fn)
     if num_particles is not None:
         check_count("num_particles", num_particles, _MIN_PARTICLES)
         check_at_most("num_particles", num_particles, _MAX_PARTICLES)
@@ -118,15 +186,6 @@ def adaptive_asvgd(
             state = first_state(first_cloud(rng_key, evaluate, row, count))
         return map_particles(unravel, state)
 
-    @jax.jit
-    def advance(state: AdaptiveASVGDState) -> _Transition:
-        unravel = unraveller(state.particles)
-        state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
-        evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-        with full_precision():
-            state, info = adaptive_transition(state, evaluate, damping)
-        return map_particles(unravel, state), info
-
     def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:
         if rng_key is None:
             raise TypeError(
@@ -137,16 +196,10 @@ def adaptive_asvgd(
         _check_first_cloud(state.particles)
         return state
 
-    def step_fn(rng_key: Array, state: AdaptiveASVGDState) -> _Transition:
-        _check_particles(state)
-        return advance(state)
-
-    return load_blackjax().SamplingAlgorithm(init_fn, step_fn)
+    return init_fn
 
 
 def default_particles(dimension: int) -> int:
-    if dimension > _MAX_DENSE_DIMENSION:
-        return _MAX_DENSE_DIMENSION
     return int(np.clip(_PARTICLES_PER_DIMENSION * dimension, *_USUAL_PARTICLES))
 
 

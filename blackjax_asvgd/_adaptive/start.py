@@ -3,10 +3,12 @@
 It is a small version of ``sample``'s search, from the same parts, that can be traced.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from blackjax_asvgd._adaptive.force import rank_for
@@ -22,6 +24,9 @@ from blackjax_asvgd._fitting import (
 )
 
 _NUM_RUNS, _RADIUS = 4, 2.0  # all but the first run start within this of the position
+# A target is about standard normal if its gradient at so many draws has a slope within
+# this factor of that normal's, and a centre within so many sds, in each coordinate.
+_PROBES, _NEAR_SLOPE, _NEAR_CENTRE = 32, 3.0, 2.0
 _FIRST_STOP = 4  # iterations; each stop doubles them
 _SCORING_ROUNDS, _SCORING_DRAWS = 3, 4
 _MAX_REFITS, _DRAWS_PER_DIMENSION, _MIN_FIT_DRAWS = 15, 4, 16
@@ -37,30 +42,48 @@ def first_cloud(
     (dimension,), dtype = position.shape, position.dtype
     num_draws = max(_DRAWS_PER_DIMENSION * dimension, _MIN_FIT_DRAWS)
     # One call for all, and in float32, since a generator is slow to compile.
-    shape = _NUM_RUNS + _SCORING_DRAWS + num_particles, dimension
-    normals = jax.random.normal(rng_key, shape, jnp.float32).astype(dtype)
-    jitter, scoring, rest = jnp.split(normals, [_NUM_RUNS, _NUM_RUNS + _SCORING_DRAWS])
+    ends = np.cumsum([_NUM_RUNS, _PROBES, _SCORING_DRAWS, num_particles])
+    normals = jax.random.normal(rng_key, (ends[-1], dimension), jnp.float32)
+    jitter, probes, scoring, rest = jnp.split(normals.astype(dtype), ends[:-1])
     starts = position + _RADIUS * jax.lax.erf(jitter / 2**0.5).at[0].set(0)
-    values, gradients = evaluate(starts)
+    values, gradients = evaluate(jnp.concatenate([starts, position + probes]))
+    is_standard = _is_about_standard(probes, gradients[_NUM_RUNS:])
 
-    point, scale = _best_along_paths(
-        evaluate, set_out(starts, values, gradients), _balanced(scoring)
-    )
-    gaussian = _refine(evaluate, point, scale, _balanced(rest[:num_draws]))
+    # Where it is, both loops are over before they begin.
+    runs = set_out(starts, values[:_NUM_RUNS], gradients[:_NUM_RUNS])
+    runs = runs._replace(deadline=jnp.where(is_standard, -1, runs.deadline))
+    point, scale = _best_along_paths(evaluate, runs, _balanced(scoring))
+    scale = jnp.where(is_standard, 1, scale)
+    gaussian = _refine(evaluate, point, scale, _balanced(rest[:num_draws]), is_standard)
     cloud = _repair(evaluate, gaussian.to_position(_balanced(rest)))
     return jnp.where(jnp.isfinite(values[0]), cloud, jnp.nan)
 
 
-def _balanced(normals: Array) -> Array:
-    """As many rows, in mirrored pairs, with a mean of 0 and exact variances.
+def _is_about_standard(z: Array, g: Array) -> Array:
+    """By medians, since a scale's density may fall like a wall on one side."""
+    pair = jnp.stack([z, g])
+    middles = jnp.median(pair, axis=1, keepdims=True)
+    of_z, of_g = jnp.median(jnp.abs(pair - middles), axis=1)
+    slope = of_g / of_z
+    centre = middles[0, 0] + middles[1, 0] / slope
+    is_near = jnp.abs(jnp.log(slope)) < math.log(_NEAR_SLOPE)
+    return (is_near & (jnp.abs(centre) < _NEAR_CENTRE)).all()
 
-    If there are enough of them, their correlations are exactly 0 too.
+
+def _balanced(normals: Array) -> Array:
+    """As many rows, with a mean of 0, exact variances and the least correlations.
+
+    With 2 for each dimension those are exactly 0, and the rows come in mirrored pairs.
     """
     count, dimension = normals.shape
-    half = normals[: count // 2]
-    if len(half) >= dimension:
-        half = jnp.linalg.qr(half)[0]
-    rows = jnp.concatenate([half, -half, jnp.zeros_like(half[: count % 2])])
+    if count >= 2 * dimension:
+        half = jnp.linalg.qr(normals[: count // 2])[0]
+        rows = jnp.concatenate([half, -half, jnp.zeros_like(half[: count % 2])])
+    elif count > dimension:
+        rows = jnp.linalg.qr(normals - normals.mean(axis=0))[0]
+    else:
+        rows = jnp.linalg.qr(normals.T)[0].T
+        rows -= rows.mean(axis=0)
     return rows / rows.std(axis=0)
 
 
@@ -118,7 +141,9 @@ class _Refining(NamedTuple):
     is_over: Any = False
 
 
-def _refine(evaluate: Evaluate, point: Array, scale: Array, noise: Array) -> Whitening:
+def _refine(
+    evaluate: Evaluate, point: Array, scale: Array, noise: Array, is_over: Array
+) -> Whitening:
     """Newton steps on the Gaussian's own draws, which shrink if the ELBO falls."""
 
     def refit(state: _Refining) -> _Refining:
@@ -140,7 +165,7 @@ def _refine(evaluate: Evaluate, point: Array, scale: Array, noise: Array) -> Whi
     basis = jnp.eye(len(point), rank, dtype=point.dtype)
     diagonal = Whitening(point, scale, basis, jnp.ones(rank, point.dtype))
     none = _Tried(diagonal, jnp.zeros_like(noise), jnp.full_like(point[0], -jnp.inf))
-    first = _Refining(diagonal, none, jnp.ones_like(point[0]))
+    first = _Refining(diagonal, none, jnp.ones_like(point[0]), is_over=is_over)
     return jax.lax.while_loop(lambda s: ~s.is_over, refit, first).best.gaussian
 
 

@@ -6,13 +6,14 @@ from blackjax_asvgd._api.predictive import (
     add_prior_predictive,
 )
 from blackjax_asvgd._api.sample import sample, sample_logdensity
-from blackjax_asvgd._api.target import from_model
+from blackjax_asvgd._api.target import from_logdensity, from_model
 
 __all__ = [
     "Report",
     "add_posterior_predictive",
     "add_prior_predictive",
     "compare",
+    "from_logdensity",
     "from_model",
     "sample",
     "sample_logdensity",

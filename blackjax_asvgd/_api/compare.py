@@ -17,7 +17,7 @@ from blackjax_asvgd._basics import find_name
 from blackjax_asvgd._checks import Summary, discrepancy, worst_errors
 from blackjax_asvgd._devices import own_context
 from blackjax_asvgd._fitting import Whitening
-from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
+from blackjax_asvgd._frontends import Problem, open_model, read_logdensity
 from blackjax_asvgd._recipe import Density, whiten, whitening_of
 from blackjax_asvgd._result import Result, pooled_draws
 from blackjax_asvgd._run import Run
@@ -114,7 +114,7 @@ def compare(
     var_names = options.get("var_names")
     if initial_position is not None:
         return tabulate(
-            from_logdensity(
+            read_logdensity(
                 lambda x: model(x, *model_args, **(model_kwargs or {})),
                 initial_position,
                 var_names=var_names,
@@ -147,6 +147,7 @@ def _tabulate(
         compiled = time.perf_counter()
         run = fit.run()
         finished = time.perf_counter()
+        compiled += fit.meter.compile_seconds
 
         results[method] = fit.result(run)
         warn_of(fit.notes, stacklevel=4)

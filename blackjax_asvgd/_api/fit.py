@@ -11,7 +11,7 @@ from blackjax_asvgd._api.options import Options
 from blackjax_asvgd._basics import load_arviz
 from blackjax_asvgd._checks import UNCHECKED, interrupted
 from blackjax_asvgd._frontends import Problem
-from blackjax_asvgd._recipe import Recipe
+from blackjax_asvgd._recipe import FindStructure, Found, Recipe
 from blackjax_asvgd._result import Groups, Result, assemble, checked_labels
 from blackjax_asvgd._run import (
     Checkpoint,
@@ -56,7 +56,8 @@ class Fit:
         self._settings, self._progress_bar = settings, options.get("progress_bar", True)
         self._recipe = Recipe(target, settings, mesh)
         self._groups = Groups(problem, labels, settings.num_particles)
-        self.density = self._recipe.density
+        self.density, self.structure = self._recipe.density, self._recipe.structure
+        self.meter = self._recipe.method.meter
         self.notes: list[str] = []  # on what the result lacks
         self._seconds = 0.0
         load_arviz()  # while XLA compiles
@@ -95,8 +96,11 @@ class Fit:
         reviewed = self._to_end(self._recipe.review, replace(run, verdict=None), None)
         return replace(run, verdict=reviewed.verdict or interrupted(run.num_steps))
 
-    def adopt(self, position: np.ndarray, check: bool) -> Run:
-        """The user's own chain x draw x d draws, as a finished run."""
+    def adopt(self, position: np.ndarray, check: bool, found: Found | None) -> Run:
+        """The user's own chain x draw x d draws, as a finished run.
+
+        The walkers of the check move in any coordinates that were ``found``.
+        """
         cloud = self.density(position)
         if count := np.isinf(cloud.logdensity).sum():
             raise ValueError(
@@ -104,7 +108,8 @@ class Fit:
                 f"{cloud.logdensity.size} `particles`. Pass unconstrained values from "
                 "a sampler that ran on this `logdensity_fn` and did not diverge."
             )
-        run = Run(Draws.of(cloud)).charge(cloud.logdensity.size, 1)
+        run = Run(Draws.of(cloud), states={FindStructure.name: found})
+        run = run.charge(cloud.logdensity.size, 1)
         if not check:
             return replace(run, verdict=UNCHECKED)
         return self._to_end(self._recipe.review, run, None)

@@ -12,7 +12,7 @@ from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._api.warning import warn_of, warn_of_verdict
 from blackjax_asvgd._devices import own_context
-from blackjax_asvgd._frontends import Problem, from_logdensity, open_model
+from blackjax_asvgd._frontends import Problem, open_model, read_logdensity
 from blackjax_asvgd._result import Result
 from blackjax_asvgd._run import Settings
 
@@ -165,7 +165,7 @@ def sample_logdensity(
     >>> round(float(idata.posterior["a"].mean()), 1)
     3.0
     """
-    problem = from_logdensity(
+    problem = read_logdensity(
         logdensity_fn, initial_position, initial_particles, options.get("var_names")
     )
     target = problem.target

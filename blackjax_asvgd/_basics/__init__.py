@@ -24,6 +24,7 @@ from blackjax_asvgd._basics.pytrees import (
 from blackjax_asvgd._basics.threads import map_in_threads, map_rows
 from blackjax_asvgd._basics.validation import (
     check_at_most,
+    check_callable,
     check_count,
     check_positive,
     check_scalar_logdensity,
@@ -39,6 +40,7 @@ __all__ = [
     "as_position",
     "brief",
     "check_at_most",
+    "check_callable",
     "check_count",
     "check_distinct",
     "check_memory",

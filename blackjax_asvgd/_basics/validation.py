@@ -63,3 +63,11 @@ def float64_hint(dtype: Any, remedy: str | None = None) -> str:
         f" The run uses {dtype}, which may not carry this model: enable float64 with "
         f"{remedy}."
     )
+
+
+def check_callable(logdensity_fn: Any) -> None:
+    if not callable(logdensity_fn):
+        raise TypeError(
+            f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position, "
+            "such as `from_model(model).logdensity_fn`."
+        )

@@ -125,8 +125,9 @@ def geometric_mean(
     if rank == 0:
         return Whitening(shift, scale, basis, scale[:0])
     if rank < dimension:
-        widest, stiffest = top_directions(x, rank // 2), top_directions(g, rank // 2)
-        basis = xp.linalg.qr(xp.hstack([widest, stiffest]))[0]
+        # Along an axis with an sd of s, x + g is (1 - 1 / s^2) x. So it shows the wide
+        # and the stiff ones, without the chance correlations that x and g each have.
+        basis = top_directions(x + g, rank)
     x, g = x @ basis, g @ basis
 
     # With A = Cov(x) = R R', the mean is R (R' Cov(g) R)^(-1/2) R'.

@@ -1,8 +1,9 @@
 """Reading a user's model into a problem."""
 
-from blackjax_asvgd._frontends.logdensity import from_logdensity
-from blackjax_asvgd._frontends.named import NamedDensity
+from blackjax_asvgd._frontends.functions import RowDensity, RowFunction
+from blackjax_asvgd._frontends.logdensity import read_logdensity
 from blackjax_asvgd._frontends.numpyro.predictive import Fitted, Simulation, simulate
+from blackjax_asvgd._frontends.positions import Positions, SitePositions, TreePositions
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.readers import Reader, is_built_on_pymc, open_model
 from blackjax_asvgd._frontends.room import keeps_pointwise, room_for_a_draw
@@ -10,14 +11,18 @@ from blackjax_asvgd._frontends.room import keeps_pointwise, room_for_a_draw
 __all__ = [
     "AxisNames",
     "Fitted",
-    "NamedDensity",
+    "Positions",
     "Problem",
     "Reader",
+    "RowDensity",
+    "RowFunction",
     "Simulation",
-    "from_logdensity",
+    "SitePositions",
+    "TreePositions",
     "is_built_on_pymc",
     "keeps_pointwise",
     "open_model",
+    "read_logdensity",
     "room_for_a_draw",
     "simulate",
 ]

@@ -5,41 +5,35 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import as_cloud, as_position, float64_hint
+from blackjax_asvgd._basics import as_cloud, as_position, check_callable, float64_hint
 from blackjax_asvgd._devices import Program, check_indices, differentiate
+from blackjax_asvgd._frontends.positions import TreePositions
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._frontends.vector import generic_point
 from blackjax_asvgd._run import Target
 
 
-def from_logdensity(
+def read_logdensity(
     logdensity_fn: Callable[[Any], Array],
     position: Any,
     particles: Any = None,
     var_names: Any = None,
 ) -> Problem:
-    if not callable(logdensity_fn):
-        raise TypeError(
-            f"`logdensity_fn` is {logdensity_fn!r}. Pass a function of one position."
-        )
+    check_callable(logdensity_fn)
     position = jax.device_get(as_position(position, "initial_position"))
     (leaves, structure), names = jax.tree.flatten(position), _names_of(position)
     centre = np.concatenate([leaf.ravel() for leaf in leaves])
     centre = centre.astype(np.promote_types(centre.dtype, np.float32))
-    ends = np.cumsum([leaf.size for leaf in leaves])[:-1]
+    unravel = TreePositions(position).unravel
 
-    def split(row: Array) -> list[Array]:
-        parts = zip(jnp.split(row, ends), leaves, strict=True)
-        return [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in parts]
+    def by_name(row: Array) -> dict[str, Array]:
+        return dict(zip(names, jax.tree.leaves(unravel(row)), strict=True))
 
-    density, plain, _ = differentiate(
-        lambda row: logdensity_fn(jax.tree.unflatten(structure, split(row))), centre
-    )
+    density, plain, _ = differentiate(lambda row: logdensity_fn(unravel(row)), centre)
     check_indices(plain, generic_point(centre))
     target = Target(
         centre=centre,
@@ -47,7 +41,7 @@ def from_logdensity(
         sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
         unbounded=np.full(len(centre), True),
         density=density,
-        outputs=Program(lambda row: dict(zip(names, split(row), strict=True)), centre),
+        outputs=Program(by_name, centre),
         explain_failure=lambda _: (
             "`logdensity_fn` or its gradient is NaN or infinite at every start tried. "
             "Check the data for NaN, and pass an `initial_position` where both are "

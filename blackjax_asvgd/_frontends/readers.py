@@ -31,6 +31,9 @@ class Reader(Protocol):
     ) -> tuple[np.ndarray | None, np.ndarray | None]:
         """``Target.given_points`` and ``Target.given_cloud``."""
 
+    def site_values(self) -> Program:
+        """``Target.outputs``, where there is no problem since the model is traced."""
+
     def problem(
         self,
         num_draws: int,

@@ -52,13 +52,16 @@ class Judge(LateStage[None]):
 
         found = [m.sampled.diagnostics for m in weighty if m.sampled.diagnostics]
         tallies = [mode.sampled.tally for mode in weighty]
+        # Draws that are not the walkers' own were made at home.
+        is_at_home = job.home.is_conditional and not job.is_exact
+        form = job.home if is_at_home else modes[0].sampled.walkers.form
         run = run.report(
             num_walkers=job.widths.walkers,
             ess_bulk=float(min(each.ess_bulk.min() for each in found)),
             ess_tail=float(min(each.ess_tail.min() for each in found)),
             r_hat=float(max(each.r_hat.max() for each in found)),
             divergent_share=max(tally.divergent / tally.moves for tally in tallies),
-            reparameterized=job.coordinates.describe(modes[0].sampled.walkers.form),
+            reparameterized=job.coordinates.describe(form),
         )
         if "num_modes" in run.attributes:
             assert run.modes is not None

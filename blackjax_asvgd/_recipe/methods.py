@@ -1,9 +1,11 @@
 """Every method, as its list of stages."""
 
+from collections.abc import Callable
 from typing import Any
 
 from blackjax_asvgd._recipe.alone.mover import Mover
 from blackjax_asvgd._recipe.alone.transport import Transport
+from blackjax_asvgd._recipe.hmc.moves import Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.judge import Judge
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
@@ -12,7 +14,12 @@ from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.search.structure import FindStructure
-from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_DRAWS, Sample
+from blackjax_asvgd._recipe.walkers.sampling import (
+    ESS_FOR_A_CHECK,
+    ESS_FOR_A_REVIEW,
+    ESS_FOR_DRAWS,
+    Sample,
+)
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._run import Run, Stage
 
@@ -38,18 +45,26 @@ def default_stages(job: Job, run: Run) -> _Stages:
     return [structure, start, each_mode, weigh, polish, judge]
 
 
-def lone_stages(job: Job, mover: Mover[Any], ess: float, _: Run) -> _Stages:
-    """One method moves the whole cloud, and the walkers only check it."""
+def lone_stages(
+    job: Job, mover_for: Callable[[Moves], Mover[Any]], is_big_data: bool, run: Run
+) -> _Stages:
+    """One method moves the whole cloud, and the walkers only check it.
+
+    With minibatches, gradients on all the data are too dear for a map or a long check.
+    """
+    structure = FindStructure(job, is_wanted=not is_big_data)
+    job = structure.job(run)
     start = Start(job, is_narrow=False)
-    transport: Transport[Any] = Transport(job, start, mover)
-    return [start, transport, *_checks(job, start, transport, ess)]
+    transport: Transport[Any] = Transport(job, start, mover_for(job.moves))
+    ess = 0 if is_big_data else ESS_FOR_A_CHECK
+    return [structure, start, transport, *_checks(job, start, transport, ess)]
 
 
-def review_stages(job: Job, ess: float, _: Run) -> _Stages:
-    """The draws of a run are only checked."""
-    job = job._replace(seeks_modes=False)
+def review_stages(job: Job, is_big_data: bool, run: Run) -> _Stages:
+    """The draws of a run are only checked, in its conditional coordinates if any."""
+    job = FindStructure(job).job(run)._replace(seeks_modes=False)
     start = Start(job, is_narrow=True, keeps_draws=True)
-    return [start, *_checks(job, start, start, ess)]
+    return [start, *_checks(job, start, start, 0 if is_big_data else ESS_FOR_A_REVIEW)]
 
 
 def _checks(job: Job, start: Start, source: Stage[Any], ess: float) -> _Stages:

@@ -1,6 +1,7 @@
 """Choosing a call's method, and building the parts that its stages share."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.alone.flow import Flow
 from blackjax_asvgd._recipe.alone.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.alone.mover import Mover
-from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.coordinates.base import Coordinates, density_through
 from blackjax_asvgd._recipe.coordinates.centring import Centring
 from blackjax_asvgd._recipe.coordinates.chained import chain
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
@@ -23,11 +24,12 @@ from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.search.start import Start
-from blackjax_asvgd._recipe.walkers.sampling import ESS_FOR_A_CHECK, ESS_FOR_A_REVIEW
+from blackjax_asvgd._recipe.search.structure import Found, find_structure
 from blackjax_asvgd._recipe.warm_start import warm_run
 from blackjax_asvgd._recipe.widths import choose_widths
 from blackjax_asvgd._run import (
     Contents,
+    Cost,
     Meter,
     Method,
     Run,
@@ -38,7 +40,7 @@ from blackjax_asvgd._run import (
 
 METHODS = ("asvgd", *BASELINES)
 EXTERNAL = "external"  # the method of draws that the user made
-_WARM_STREAM = 2**31 + 1
+_WARM_STREAM, _STRUCTURE_STREAM = 2**31 + 1, 2**31 + 2
 
 
 def is_default(target: Target, settings: Settings) -> bool:
@@ -47,7 +49,7 @@ def is_default(target: Target, settings: Settings) -> bool:
 
 
 class Recipe:
-    """Building one starts the compiling of all that it will need, in that order.
+    """Building one starts the compiling of all that does not wait for the map.
 
     ``method`` is what the settings ask for. ``review`` only judges a run's draws.
     """
@@ -74,24 +76,30 @@ class Recipe:
             seeks_modes=is_exact and target.given_points is None,
         )
 
-        # With minibatches, gradients on all the data are dear.
-        ess = 0 if uses_minibatches else ESS_FOR_A_REVIEW
-        review = partial(methods.review_stages, job, ess)
-        mover: Mover[Any] | None = None
-        if settings.method == EXTERNAL:
-            stages = review
-        elif is_exact:
+        @cache
+        def mover_for(moves: Moves) -> Mover[Any]:
+            if uses_minibatches:
+                return MinibatchFlow(target, settings, mesh, meter, self.density)
+            moved = target
+            if moves.conditional is not None:
+                density = density_through(target, moves.conditional.transform)
+                moved = replace(target, density=density)
+            return (Flow if is_asvgd else Baseline)(moved, settings, mesh, meter)
+
+        stages = review = partial(methods.review_stages, job, uses_minibatches)
+        if is_exact:
             stages = partial(methods.default_stages, job)
-        elif uses_minibatches:
-            mover = MinibatchFlow(target, settings, mesh, meter, self.density)
-            stages = partial(methods.lone_stages, job, mover, 0)
-        else:
-            mover = (Flow if is_asvgd else Baseline)(target, settings, mesh, meter)
-            stages = partial(methods.lone_stages, job, mover, ESS_FOR_A_CHECK)
+        elif settings.method != EXTERNAL:
+            stages = partial(methods.lone_stages, job, mover_for, uses_minibatches)
         self.method = Method(stages, methods.REVISION, meter)
         self.review = Method(review, methods.REVISION, meter)
         self._compiled = [*moves.compiled, features.compiled]
-        self._compiled += [mover.compiled] if mover else []
+
+    def structure(self) -> tuple[Found | None, Cost]:
+        """The search for conditional coordinates, outside of any run."""
+        rng = np.random.default_rng([*self._job.settings.seed, _STRUCTURE_STREAM])
+        with np.errstate(all="ignore"), single_threaded_blas():
+            return find_structure(rng, self._job)
 
     def resumed(self, saved: Contents) -> Run | None:
         """The saved run with its states, unless another recipe or mesh made them."""

@@ -15,14 +15,17 @@ from blackjax_asvgd._result.predictions import (
     inherited_labels,
     predictive_group,
 )
+from blackjax_asvgd._result.statistics import add_sample_stats, checked_sample_stats
 
 __all__ = [
     "DRAW_DIMS",
     "Groups",
     "Result",
+    "add_sample_stats",
     "assemble",
     "build",
     "checked_labels",
+    "checked_sample_stats",
     "constant_dataset",
     "fitted_from",
     "groups_of",

@@ -15,6 +15,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.add: Callable[[int], None] = lambda count: None
+        self.compile_seconds = 0.0  # that a method's own step took, within the run
 
 
 class ProgressBar:

@@ -19,7 +19,6 @@ from blackjax.util import run_inference_algorithm
 from jax.flatten_util import ravel_pytree
 from kernel import Counted, stepper
 from numpyro.infer import MCMC
-from numpyro.infer.util import constrain_fn
 from tables import print_table
 
 from blackjax_asvgd import damping, from_model
@@ -35,10 +34,7 @@ class Case:
     def __init__(self, name, folder):
         self.model, self.data, self._reference = posteriors.load(name, folder)
         self.target = from_model(self.model, (self.data,))
-        constrain = partial(constrain_fn, self.model, (self.data,), {})
-        self.constrain = jax.jit(
-            jax.vmap(partial(constrain, return_deterministic=True))
-        )
+        self.constrain = jax.jit(jax.vmap(self.target.constrain))
 
     def error(self, sites, rows=np.s_[:]):
         draws = {name: np.asarray(values)[rows] for name, values in sites.items()}
@@ -60,12 +56,12 @@ def marks(first, last):
 # Each method yields a curve of (gradients, error) for each of its settings.
 
 
-def ours(case, **options):
-    steps = stepper(case.target, **options)(0, 60)
+def ours(case, num_steps=60, **options):
+    steps = stepper(case.target, **options)(0, num_steps)
     yield [(s.gradients, case.error(case.constrain(s.particles))) for s in steps]
 
 
-def svgd(case, num_particles=100, num_steps=1000):
+def svgd(case, rates=LEARNING_RATES, num_particles=100, num_steps=1000):
     @jax.jit
     def paths(rate):
         algorithm = blackjax.svgd(jax.grad(case.target.logdensity_fn), optax.adam(rate))
@@ -77,7 +73,7 @@ def svgd(case, num_particles=100, num_steps=1000):
             length=num_steps,
         )[1]
 
-    for path in map(paths, LEARNING_RATES):
+    for path in map(paths, rates):
         clouds = {
             n: {site: values[n - 1] for site, values in path.items()}
             for n in marks(5, num_steps)
@@ -87,7 +83,7 @@ def svgd(case, num_particles=100, num_steps=1000):
         ]
 
 
-def mala(case):
+def mala(case, step_sizes=MALA_STEP_SIZES, num_steps=MALA_STEPS):
     """One chain, of which the first half is dropped."""
 
     @jax.jit
@@ -95,16 +91,14 @@ def mala(case):
         return run_inference_algorithm(
             KEY,
             blackjax.mala(case.target.logdensity_fn, step_size),
-            MALA_STEPS,
+            num_steps,
             initial_position=case.target.initial_position,
             transform=lambda state, _: state.position,
         )[1]
 
-    for step_size in MALA_STEP_SIZES:
+    for step_size in step_sizes:
         sites = case.constrain(chain(step_size))
-        yield [
-            (n, case.error(sites, np.s_[n // 2 : n])) for n in marks(500, MALA_STEPS)
-        ]
+        yield [(n, case.error(sites, np.s_[n // 2 : n])) for n in marks(500, num_steps)]
 
 
 def pathfinder(case):
@@ -163,21 +157,21 @@ def gradients_to(goal, curve):
     return needed
 
 
-def draw(found, path):
+def draw(found, path, goal, label):
     figure, grid = plt.subplots(
         2, 5, figsize=(16, 6.5), sharex=True, sharey=True, layout="constrained"
     )
     for ax, (name, methods) in zip(grid.flat, found.items(), strict=False):
         for method, curves in methods.items():
-            best = min(curves, key=lambda c: (gradients_to(GOALS[0], c), c[-1][1]))
+            best = min(curves, key=lambda c: (gradients_to(goal, c), c[-1][1]))
             gradients, errors = np.transpose(best)
             style = "o" if len(best) == 1 else "-"
             ax.loglog(gradients, np.minimum(errors, 20), style, label=method)
-        ax.axhline(GOALS[0], color="0.6", linestyle=":")
+        ax.axhline(goal, color="0.6", linestyle=":")
         ax.set(title=name, ylim=(0.005, 25))
     figure.supxlabel("gradients, with the start or the warm-up")
-    figure.supylabel("worst error of a mean or an sd, in reference sds (cut off at 20)")
-    figure.legend(grid[0, 0].lines[:-1], METHODS, loc="outside upper center", ncols=6)
+    figure.supylabel(f"{label} (cut off at 20)")
+    figure.legend(grid[0, 0].lines[:-1], methods, loc="outside upper center", ncols=6)
     figure.savefig(path, dpi=80)
 
 
@@ -208,7 +202,12 @@ def main():
         case = Case(name, args.posteriordb)
         found[name] = {method: [*run(case)] for method, run in METHODS.items()}
         print(name, "is done", file=sys.stderr)
-    draw(found, args.picture)
+    draw(
+        found,
+        args.picture,
+        GOALS[0],
+        "worst error of a mean or an sd, in reference sds",
+    )
     for goal in GOALS:
         print_needs(found, goal)
 

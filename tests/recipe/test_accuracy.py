@@ -1,5 +1,7 @@
 """With no options the result is right, or a warning says why not."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,12 +131,19 @@ def test_an_improper_posterior_warns(logdensity):
 
 
 def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
-    """It cannot enter the funnel of the centred schools."""
-    centred = EFFECTS, ERRORS, True
-    idata, warning = with_warning(
-        sample, 0, schools, centred, refresh=False, num_particles=128, num_steps=10
+    """It enters the funnel of the centred schools only in conditional coordinates."""
+    fit = partial(
+        sample,
+        0,
+        schools,
+        (EFFECTS, ERRORS, True),
+        refresh=False,
+        num_particles=128,
+        num_steps=10,
     )
     mean, sd = schools_tau(EFFECTS, ERRORS)
+    assert_moments(draws(fit(), "tau"), mean, sd)
+    idata, warning = with_warning(fit, reparameterize=False)
     assert abs(draws(idata, "tau").mean() - mean) > 0.1 * sd
     assert "drifts" in warning and "refresh=True" in warning
 

@@ -1,7 +1,7 @@
 """From a NumPyro model to a problem for the run loop."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -86,6 +86,14 @@ class ModelReader:
             return None, None
         return read_starts(rng, self.flat, strategy, values)
 
+    def site_values(self, derived: Sequence[str] | None = None) -> Program:
+        """The latent sites, and of the ``derived`` ones all that are not random."""
+        flat, sites = self.flat, self._sites
+        derived = sites.deterministic if derived is None else derived
+        drawn = {*sites.discrete, *self._random}
+        names = [*sites.latent, *(name for name in derived if name not in drawn)]
+        return Program(lambda x: messages.values_of(flat.trace(x), names), self.centre)
+
     def problem(
         self,
         num_draws: int,
@@ -107,16 +115,13 @@ class ModelReader:
         )
         derived = self._derived_sites(room, stored)
         drawn = [n for n in derived if n in sites.discrete or n in self._random]
-        shown = [*sites.latent, *(name for name in derived if name not in drawn)]
         may_centre = reparameterize and self._can_be_replayed
         target = Target(
             centre=centre,
             sites=flat.labels,
             unbounded=np.array([name in sites.unbounded for name in flat.labels]),
             density=self.density,
-            outputs=Program(
-                lambda row: messages.values_of(flat.trace(row), shown), centre
-            ),
+            outputs=self.site_values(derived),
             explain_failure=lambda row: flat.explain_failure(row.astype(centre.dtype)),
             precision_advice=self.precision_advice,
             minibatches=self._minibatches(),
@@ -130,7 +135,9 @@ class ModelReader:
             target = replace(target, spikes=spikes)
         observed, unmasked = self._observations()
         pointwise_notes: list[str] = []
-        blanks = {n: sites.placeholders(n, sites.shapes[n]) for n in shown + drawn}
+        blanks = {
+            n: sites.placeholders(n, sites.shapes[n]) for n in [*sites.latent, *derived]
+        }
         return Problem(
             target,
             sites.axis_names,

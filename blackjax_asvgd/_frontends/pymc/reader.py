@@ -68,6 +68,9 @@ class PymcReader:
             )
         return (None, None) if values is None else read_starts(rng, self.flat, values)
 
+    def site_values(self) -> Program:
+        return self._outputs(room.room_for_a_draw(1, self.centre.dtype), [], None)
+
     def problem(
         self,
         num_draws: int,

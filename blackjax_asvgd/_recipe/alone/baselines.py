@@ -180,16 +180,19 @@ class Baseline(Mover[_Memory]):
     def __init__(
         self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
     ) -> None:
-        super().__init__(target, settings, meter)
-        self._algorithm = algorithm = BASELINES[settings.method]
-        self.steps_per_round = algorithm.steps_per_round
+        super().__init__(target, settings, mesh, meter)
+        self._algorithm = BASELINES[settings.method]
+        self.steps_per_round = self._algorithm.steps_per_round
+
+    def _compile(self) -> Compiled:
+        target, settings, mesh = self.target, self.settings, self.mesh
         call, rows_at_once = target.density.call, target.density.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:
             whitening, step_size, count = shared
             logdensity_fn = white_logdensity(partial(call, data), whitening)
             task = _Task(logdensity_fn, step_size, count, settings, rows_at_once)
-            return algorithm.move(task, *rows)
+            return self._algorithm.move(task, *rows)
 
         cloud = example_cloud(target, settings.num_particles)
         rank = whitening_rank(
@@ -197,7 +200,7 @@ class Baseline(Mover[_Memory]):
         )
         shared = example_whitening(target, rank), cloud.logdensity[0], np.int32(0)
         rows = example_keys(settings.num_particles), cloud, self.at_rest(cloud).moments
-        self.compiled = Compiled(step, target.density.data, shared, rows, mesh)
+        return Compiled(step, target.density.data, shared, rows, mesh)
 
     def at_rest(self, cloud: Cloud) -> _Memory:
         zeros = np.zeros_like(cloud.position)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from blackjax_asvgd._adaptive import (
     AdaptiveASVGDInfo,
@@ -18,7 +17,7 @@ from blackjax_asvgd._basics import map_blocks
 from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._recipe.alone.mover import Mover, Moving, Step
 from blackjax_asvgd._recipe.clouds import example_cloud
-from blackjax_asvgd._run import Cloud, Cost, Layout, Meter, Settings, Target
+from blackjax_asvgd._run import Cloud, Cost, Layout
 
 Stepped = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
 
@@ -30,12 +29,6 @@ class Flow(Mover[AdaptiveASVGDState]):
         *("force", "logdensity", "logdensity_grad"),
     )
     steps_per_round = 12
-
-    def __init__(
-        self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
-    ) -> None:
-        super().__init__(target, settings, meter)
-        self.compiled = self._compile(mesh)
 
     def at_rest(self, cloud: Cloud) -> AdaptiveASVGDState:
         state = first_state(cloud.position)._replace(
@@ -69,8 +62,8 @@ class Flow(Mover[AdaptiveASVGDState]):
             if self.has_settled(state):
                 return
 
-    def _compile(self, mesh: Mesh | None) -> Compiled:
-        program = self.target.density
+    def _compile(self) -> Compiled:
+        program, mesh = self.target.density, self.mesh
 
         def advance(data: Any, _: None, state: AdaptiveASVGDState) -> Stepped:
             batched = jax.vmap(partial(program.call, data))

@@ -55,8 +55,8 @@ class MinibatchFlow(Flow):
     def made_exact(self, run: Run, cloud: Cloud) -> tuple[Run, Cloud]:
         return run.charge(cloud.logdensity.size, 1), self._density(cloud.position)
 
-    def _compile(self, mesh: Mesh | None) -> Compiled:
-        program, dimension = self._program, len(self.target.centre)
+    def _compile(self) -> Compiled:
+        program, dimension, mesh = self._program, len(self.target.centre), self.mesh
 
         def advance(data: Any, shared: Any, state: AdaptiveASVGDState) -> Stepped:
             whitening, anchor, batch = shared

@@ -1,10 +1,13 @@
 """What a method needs in order to move a whole cloud alone."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jax.sharding import Mesh
 
 from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._fitting import Whitening
@@ -31,13 +34,31 @@ class Step(NamedTuple, Generic[Memory]):
 class Mover(ABC, Generic[Memory]):
     """A method's steps, for every particle of every chain."""
 
-    compiled: Compiled
     layout: Layout  # of its memory
     steps_per_round: int
     tolerance = 0.02  # in sds: a cloud that moves less in a round has arrived
 
-    def __init__(self, target: Target, settings: Settings, meter: Meter) -> None:
-        self.target, self.settings, self.meter = target, settings, meter
+    def __init__(
+        self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
+    ) -> None:
+        """The ``target`` has the density in the coordinates that the cloud moves in."""
+        self.target, self.settings, self.mesh, self.meter = (
+            target,
+            settings,
+            mesh,
+            meter,
+        )
+
+    @cached_property
+    def compiled(self) -> Compiled:
+        began = time.perf_counter()
+        (compiled := self._compile()).wait()
+        self.meter.compile_seconds += time.perf_counter() - began
+        return compiled
+
+    @abstractmethod
+    def _compile(self) -> Compiled:
+        """One step of one chain."""
 
     @abstractmethod
     def at_rest(self, cloud: Cloud) -> Memory:

@@ -1,6 +1,7 @@
 """A method's own steps, in rounds, until the cloud has arrived."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from blackjax_asvgd._recipe.alone.mover import Memory, Mover, Moving
 from blackjax_asvgd._recipe.clouds import WHITENING
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.start import Start
-from blackjax_asvgd._run import CLOUD, Cloud, Draws, Layout, Run, Stage
+from blackjax_asvgd._run import CLOUD, Cloud, Layout, Run, Stage
 
 _MAX_ROUNDS = 40
 _USUAL_ROUNDS = 3
@@ -33,26 +34,30 @@ class Transport(Stage[Moving[Memory]]):
         return steps * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
+        job = self._job
         if self.has_begun(run):
             moving = self.state(run)
         else:
             cloud, whitening, *_ = self._start.state(run)
             moving = Moving(cloud, whitening, self._mover.at_rest(cloud))
-        count, num_steps = self._mover.steps_per_round, self._job.settings.num_steps
+        count, num_steps = self._mover.steps_per_round, job.settings.num_steps
         if num_steps is not None:
             count = min(count, num_steps - run.num_steps)
-        before = moving.cloud
+        before, to_model = (
+            moving.cloud,
+            partial(job.coordinates.to_model, form=job.home),
+        )
         for step in self._mover.steps(rng, moving, count):
             moving, run = step.moving, run.charge(*step.cost)
-            run = self._job.log_step(run, Draws.of(moving.cloud), step.stats)
+            run = job.log_step(run, to_model(moving.cloud), step.stats)
 
         if not moving.cloud.is_bounded():
-            return self._job.diverged(run)
+            return job.diverged(run)
         moving, end_round = self._mover.next_whitening(moving), self.go_on
         if self._has_arrived(run, before, moving):
             run, cloud = self._mover.made_exact(run, moving.cloud)
             moving, end_round = moving._replace(cloud=cloud), self.finish
-        return end_round(replace(run, draws=Draws.of(moving.cloud)), moving)
+        return end_round(replace(run, draws=to_model(moving.cloud)), moving)
 
     def _has_arrived(self, run: Run, before: Cloud, after: Moving[Memory]) -> bool:
         if (num_steps := self._job.settings.num_steps) is not None:

@@ -57,15 +57,16 @@ def is_same_form(first: Form, second: Form) -> bool:
     return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
-def transformed_density(target: Target, coordinates: Coordinates) -> Program:
-    """From the form and z, to the log density and its gradient."""
+def density_through(
+    target: Target, transform: Callable[..., tuple[Array, Array]], *forms: Form
+) -> Program:
+    """From any form and z, to the log density and its gradient."""
     program = target.density
 
-    def value_and_grad(form: Form, z: Array) -> tuple[Array, Array]:
-        (position, log_jacobian), pull_back = jax.vjp(
-            lambda z: coordinates.transform(z, form), z
-        )
+    def value_and_grad(*args: Any) -> tuple[Array, Array]:
+        *forms, z = args
+        (position, log_jacobian), pull_back = jax.vjp(lambda z: transform(z, *forms), z)
         value, gradient = program.call(program.data, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    return Program(value_and_grad, coordinates.as_written, target.centre)
+    return Program(value_and_grad, *forms, target.centre)

@@ -16,7 +16,7 @@ class Choice(NamedTuple):
 
 
 class Conditioned(Coordinates):
-    """It is applied on the host, so it need not be known when the model is compiled."""
+    """On a CPU it is applied in NumPy, so the model is compiled before it is known."""
 
     def __init__(
         self, target: Target, other: Coordinates, conditional: Conditional | None
@@ -64,9 +64,4 @@ class Conditioned(Coordinates):
         if not form.is_conditional:
             return self._other.describe(form.other)
         assert self.conditional
-        sites, effects = np.array(self._target.sites), self.conditional.effects
-        given, standardised = (
-            ", ".join(dict.fromkeys(names.tolist()))
-            for names in (np.delete(sites, effects), sites[effects])
-        )
-        return f"{standardised}: standardised given {given}"
+        return self.conditional.describe(self._target.sites)

@@ -1,13 +1,14 @@
 """The log density and HMC moves, at any form of the coordinates.
 
 Compiling is most of the wait, so on a CPU only the gradient is compiled, and the
-leapfrog steps are made in NumPy. Other devices are too far away for that, and get whole
-moves.
+leapfrog steps and conditional coordinates are in NumPy. Other devices are too far away
+for that, and get whole moves.
 """
 
 import math
+from collections.abc import Callable
 from copy import copy
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import jax
@@ -27,8 +28,8 @@ from blackjax_asvgd._recipe.clouds import example_cloud, example_whitening
 from blackjax_asvgd._recipe.coordinates.base import (
     Coordinates,
     Form,
+    density_through,
     is_same_form,
-    transformed_density,
 )
 from blackjax_asvgd._recipe.coordinates.conditioned import Choice
 from blackjax_asvgd._recipe.hmc.gradients import Gradients
@@ -50,6 +51,47 @@ class Density(Protocol):
         """See ``Moves.evaluate``."""
 
 
+class _Family:
+    """The compiled code for a family of coordinates, each part made on first use."""
+
+    def __init__(
+        self,
+        target: Target,
+        widths: Widths,
+        mesh: Mesh | None,
+        form: Form,
+        transform: Callable[..., Any],
+    ) -> None:
+        self._target, self._widths, self._mesh = target, widths, mesh
+        self._form, self._transform = form, transform
+
+    @cached_property
+    def _program(self) -> Program:
+        return density_through(self._target, self._transform, self._form)
+
+    @cached_property
+    def gradients(self) -> Gradients:
+        centre = self._target.centre
+        return Gradients(self._program, self._form, centre, self._widths, self._mesh)
+
+    @cached_property
+    def whole_moves(self) -> Compiled:
+        program, target, mesh = self._program, self._target, self._mesh
+
+        def move(data: Any, shared: Any, rows: Any) -> Moved:
+            form, whitening, num_steps = shared
+            both = jax.vmap(lambda z: program.call(data, form, z))
+            block = partial(hmc_move, lambda z, _: both(z), Mass(whitening), num_steps)
+            return map_blocks(block, program.block_size(mesh), *rows)
+
+        rank = whitening_rank(len(target.centre), math.inf)
+        cloud = example_cloud(target, self._widths.walkers)
+        rows = cloud, MoveNoise(cloud.position, *[cloud.logdensity] * 3)
+        shared = self._form, example_whitening(target, rank), np.int32(1)
+        is_hot = self._widths.is_hot
+        return Compiled(move, program.data, shared, rows, mesh, is_hot=is_hot)
+
+
 class Moves:
     """The model as it is written is compiled at once, and the rest on first use."""
 
@@ -62,28 +104,30 @@ class Moves:
         meter: Meter,
     ) -> None:
         self._widths, self._meter = widths, meter
-        self._as_written = as_written = coordinates.as_written
-        self._conditional: Conditional | None = None
-        (self._ones,) = target.density.bound
-        gradients = partial(Gradients, point=target.centre, widths=widths, mesh=mesh)
-        self._plain = gradients(target.density.general, self._ones)
-        self._of_the_model = self._plain.given(self._ones)
-        self.compiled = self._plain.compiled
-
-        program = cache(lambda: transformed_density(target, coordinates))
-        self._transformed = cache(lambda: gradients(program(), as_written))
-        self._whole_moves = cache(
-            lambda: _compile_moves(program(), as_written, widths, target, mesh)
+        self._as_written = coordinates.as_written
+        (ones,) = target.density.bound
+        self._plain = Gradients(
+            target.density.general, ones, target.centre, widths, mesh
         )
+        self._of_the_model = self._plain.given(ones)
+        self.compiled = self._plain.compiled
+        self._family = partial(_Family, target, widths, mesh, self._as_written)
+        self._other = self._mapped = self._family(coordinates.transform)
+        self.conditional: Conditional | None = None
+        self._last_followed = self
 
     def following(self, conditional: Conditional) -> "Moves":
-        moves = copy(self)
-        moves._conditional = conditional
-        return moves
+        """For the same map it is the same object, which keeps its compiled code."""
+        if self._last_followed.conditional is not conditional:
+            moves = self._last_followed = copy(self)
+            moves.conditional = conditional
+            moves._mapped = self._family(lambda z, _: conditional.transform(z))
+        return self._last_followed
 
-    def prepare_other_forms(self) -> None:
+    def prepare_other_forms(self) -> Gradients | Compiled:
         """Start their compiling now."""
-        (self._transformed if self._widths.is_on_the_host else self._whole_moves)()
+        other = self._other
+        return other.gradients if self._widths.is_on_the_host else other.whole_moves
 
     def evaluate(self, position: np.ndarray, form: Choice | None = None) -> Cloud:
         """For positions behind any axes; without a form, the model's own.
@@ -103,7 +147,7 @@ class Moves:
     ) -> Integrator:
         """On the host, ``path`` gets the positions of every leapfrog step."""
         move: Any
-        if self._widths.is_on_the_host or form.is_conditional:
+        if self._widths.is_on_the_host:
             at = self._at(form)
 
             def differentiate(rows: np.ndarray, wants_values: bool) -> Any:
@@ -114,10 +158,11 @@ class Moves:
             move = partial(hmc_move, differentiate, Mass(whitening))
         else:
             rank = whitening_rank(len(whitening.shift), math.inf)
-            shared = self._whole_moves().keep((form.other, padded(whitening, rank), 0))
+            whole = (self._mapped if form.is_conditional else self._other).whole_moves
+            shared = whole.keep((form.other, padded(whitening, rank), 0))
 
             def move(num_steps: int, *rows: Any) -> Moved:
-                return self._whole_moves().map((*shared[:2], num_steps), [rows])[0]
+                return whole.map((*shared[:2], num_steps), [rows])[0]
 
         def counted(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
             self._meter.add(num_steps * len(cloud.position))
@@ -126,15 +171,17 @@ class Moves:
         return counted
 
     def _at(self, form: Choice | None) -> Differentiate:
-        if form is not None and form.is_conditional:
-            assert self._conditional
-            conditional, in_threads = self._conditional, self._plain.is_concurrent
-            return lambda rows, wants_values: conditional.evaluate(
-                lambda x: self._of_the_model(x, wants_values), rows, in_threads
-            )
-        if form is None or is_same_form(form.other, self._as_written):
+        if form is None or is_same_form(form, Choice(False, self._as_written)):
             return self._of_the_model
-        return self._transformed().given(form.other)
+        if not form.is_conditional:
+            return self._other.gradients.given(form.other)
+        if not self._widths.is_on_the_host:
+            return self._mapped.gradients.given(form.other)
+        assert self.conditional
+        conditional, in_threads = self.conditional, self._plain.is_concurrent
+        return lambda rows, wants_values: conditional.evaluate(
+            lambda x: self._of_the_model(x, wants_values), rows, in_threads
+        )
 
     def _counted(self, differentiate: Differentiate) -> Evaluate:
         def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,19 +189,3 @@ class Moves:
             return mark_failures(*differentiate(rows, True))
 
         return evaluate
-
-
-def _compile_moves(
-    program: Program, form: Form, widths: Widths, target: Target, mesh: Mesh | None
-) -> Compiled:
-    def move(data: Any, shared: Any, rows: Any) -> Moved:
-        form, whitening, num_steps = shared
-        both = jax.vmap(lambda z: program.call(data, form, z))
-        block = partial(hmc_move, lambda z, _: both(z), Mass(whitening), num_steps)
-        return map_blocks(block, program.block_size(mesh), *rows)
-
-    whitening = example_whitening(target, whitening_rank(len(target.centre), math.inf))
-    cloud = example_cloud(target, widths.walkers)
-    rows = cloud, MoveNoise(cloud.position, *[cloud.logdensity] * 3)
-    shared = form, whitening, np.int32(1)
-    return Compiled(move, program.data, shared, rows, mesh, is_hot=widths.is_hot)

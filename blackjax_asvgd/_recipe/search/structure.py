@@ -14,21 +14,21 @@ from blackjax_asvgd._structure import (
     Conditional,
     Curves,
     Dense,
-    Spring,
+    Potential,
     Terms,
     Walls,
     fit_conditional,
 )
 
-_SPRING = Layout(
-    Spring, "stiffness", "pull", "anchors", "mixture", coupling=MatrixLayout()
+_POTENTIAL = Layout(
+    Potential, "precision", "information", "parents", "shares", coupling=MatrixLayout()
 )
 _BLOCK = Layout(
     Block,
-    "effects",
+    *("effects", "prior"),
     axes=MatrixLayout(),
     to_axes=MatrixLayout(),
-    springs=ListLayout(_SPRING),
+    potentials=ListLayout(_POTENTIAL),
 )
 _CONDITIONAL = Layout(
     Conditional,
@@ -37,13 +37,21 @@ _CONDITIONAL = Layout(
     blocks=Layout(Blocks, "log_volume", each=ListLayout(_BLOCK)),
     walls=Layout(Walls, "coordinates", "softness"),
     bends=Layout(Bends, "scales", "centres", "widths", "strengths", "shear"),
-    dense=Layout(Dense, "pulls", curvatures=MatrixLayout()),
+    dense=Layout(Dense, "informations", curvatures=MatrixLayout()),
 )
 
 
 class Found(NamedTuple):
     conditional: Conditional
     mode: np.ndarray  # in its coordinates
+
+    @property
+    def widths(self) -> np.ndarray:
+        """About the posterior's sds in those."""
+        widths, bends = np.ones(len(self.mode)), self.conditional.bends
+        assert bends
+        widths[bends.scales] = bends.widths[:, 0]
+        return widths
 
 
 class PoorMapError(Exception):
@@ -55,30 +63,35 @@ class PoorMapError(Exception):
         return replace(run, draws=None, paths=(), stage=1, round=0, states=states)
 
 
+def find_structure(rng: np.random.Generator, job: Job) -> tuple[Found | None, Cost]:
+    target, cost = job.target, Cost()
+
+    def density(rows: np.ndarray, weights: np.ndarray) -> Any:
+        nonlocal cost
+        cost = cost.plus(Cost(len(rows), 1))
+        return job.moves.by_terms(weights)(rows)
+
+    (weights,) = target.density.bound
+    terms = Terms(rng, density, len(weights), target.sites, weights.dtype)
+    point = target.centre if target.given_points is None else target.given_points[0]
+    found = fit_conditional(rng, terms, point.astype(float))
+    return found and Found(*found), cost
+
+
 class FindStructure(Stage[Found | None]):
     name = "structure"
     layout = Layout(Found, "mode", conditional=_CONDITIONAL)
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
+    def __init__(self, job: Job, is_wanted: bool = True) -> None:
+        self._job, self._is_wanted = job, is_wanted and job.settings.reparameterize
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        job, target, cost = self._job, self._job.target, Cost()
-        if not job.settings.reparameterize:
+        if not self._is_wanted:
             return self.finish(run, None)
-
-        def density(rows: np.ndarray, weights: np.ndarray) -> Any:
-            nonlocal cost
-            cost = cost.plus(Cost(len(rows), 1))
-            return job.moves.by_terms(weights)(rows)
-
-        (weights,) = target.density.bound
-        terms = Terms(rng, density, len(weights), target.sites, weights.dtype)
-        point = target.centre if target.given_points is None else target.given_points[0]
-        found = fit_conditional(rng, terms, point.astype(float))
-        if found is None and target.hierarchy is not None:
-            job.moves.prepare_other_forms()  # for the centring
-        return self.finish(run.charge(*cost), found and Found(*found))
+        found, cost = find_structure(rng, self._job)
+        if found is None and self._job.target.hierarchy is not None:
+            self._job.moves.prepare_other_forms()  # for the centring
+        return self.finish(run.charge(*cost), found)
 
     def job(self, run: Run) -> Job:
         """For the later stages."""
