@@ -52,7 +52,7 @@ class Job(NamedTuple):
     def following(self, conditional: Conditional, centre: np.ndarray) -> "Job":
         """The job whose home is those coordinates."""
         coordinates = self.coordinates.following(conditional)
-        moves = self.moves.following(conditional)
+        moves = self.moves.following(conditional, centre)
         return self._replace(coordinates=coordinates, moves=moves, centre=centre)
 
     @property

@@ -26,6 +26,8 @@ from blackjax_asvgd._structure.walls import Walls
 
 # Rows are mapped in multiples of the first, with about so many numbers at once.
 _BATCH, _MAX_NUMBERS = 32, 2**17
+# In sds. Rounding that is so small in so far a tail leaves the acceptance rate alone.
+_FAR_TAIL, _RESOLUTION = 5.0, 0.01
 
 
 class Conditional(NamedTuple):
@@ -125,6 +127,24 @@ class Conditional(NamedTuple):
 
         values, gradients = self._in_batches(transformed, z, in_threads)
         return values, gradients
+
+    def outruns(self, dtype: np.dtype, mode: np.ndarray) -> bool:
+        """Whether x in this type is too coarse to resolve u, in a tail of some scale.
+
+        In a neck, centred effects of about 1,000 all round to their mean. The density
+        then no longer depends on u, and a walker that gets there never leaves.
+        """
+        assert self.bends
+        if dtype == np.float64:
+            return False
+        steps = np.arange(len(mode)) == self.bends.scales[:, None]
+        z = mode + _FAR_TAIL * np.vstack(
+            [self.bends.widths * steps * s for s in (-1, 1)]
+        )
+        position, _ = self.to_model(z)
+        error = np.finfo(dtype).eps * np.abs(position) * np.resize([1, -1], len(mode))
+        moved = self.from_model(position + error) - self.from_model(position)
+        return bool(np.abs(np.nan_to_num(moved)).max() > _RESOLUTION)
 
     def describe(self, sites: Sequence[str]) -> str:
         """``sites`` has a name for each coordinate."""

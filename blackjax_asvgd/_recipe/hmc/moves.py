@@ -103,7 +103,7 @@ class Moves:
         mesh: Mesh | None,
         meter: Meter,
     ) -> None:
-        self._widths, self._meter = widths, meter
+        self._target, self._widths, self._meter = target, widths, meter
         self._as_written = coordinates.as_written
         (ones,) = target.density.bound
         self._plain = Gradients(
@@ -116,13 +116,23 @@ class Moves:
         self.conditional: Conditional | None = None
         self._last_followed = self
 
-    def following(self, conditional: Conditional) -> "Moves":
+    def following(self, conditional: Conditional, mode: np.ndarray) -> "Moves":
         """For the same map it is the same object, which keeps its compiled code."""
         if self._last_followed.conditional is not conditional:
             moves = self._last_followed = copy(self)
             moves.conditional = conditional
             moves._mapped = self._family(lambda z, _: conditional.transform(z))
+            dtype = self._target.centre.dtype
+            if self._widths.is_on_the_host and conditional.outruns(dtype, mode):
+                moves._of_the_model = self._in_float64()
         return self._last_followed
+
+    def _in_float64(self) -> Differentiate:
+        density = self._target.density
+        ones, point = (x.astype(float) for x in (*density.bound, self._target.centre))
+        with jax.enable_x64():
+            program = density.general.promoted(ones, point)
+            return Gradients(program, ones, point, self._widths, None).given(ones)
 
     def prepare_other_forms(self) -> Gradients | Compiled:
         """Start their compiling now."""
