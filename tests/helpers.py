@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -71,3 +72,12 @@ def load_posterior(name):
     if not posteriors.has_reference(name, POSTERIORDB):
         pytest.skip(f"needs `python examples/benchmarks/references.py` for {name}")
     return posteriors.load(name, POSTERIORDB)
+
+
+def settled(target, **options):
+    """The adaptive kernel's state once it is at rest, or after 60 steps."""
+    algorithm = blackjax_asvgd.adaptive_asvgd(target.logdensity_fn, **options)
+    state = algorithm.init(target.initial_position, key := jax.random.key(0))
+    for _ in range(60):
+        state = state if state.settled else algorithm.step(key, state)[0]
+    return state

@@ -5,8 +5,8 @@ from blackjax_asvgd._api.predictive import (
     add_posterior_predictive,
     add_prior_predictive,
 )
+from blackjax_asvgd._api.reading import from_logdensity, from_model
 from blackjax_asvgd._api.sample import sample, sample_logdensity
-from blackjax_asvgd._api.target import from_logdensity, from_model
 
 __all__ = [
     "Report",

@@ -13,10 +13,7 @@ from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._api.warning import warn_of, warn_of_verdict
 from blackjax_asvgd._basics import (
-    as_position,
-    check_callable,
     check_distinct,
-    naming_missing_internals,
 )
 from blackjax_asvgd._devices import Program, is_tracing, own_context
 from blackjax_asvgd._frontends import (
@@ -24,108 +21,14 @@ from blackjax_asvgd._frontends import (
     Problem,
     RowDensity,
     RowFunction,
-    SitePositions,
-    TreePositions,
     keeps_pointwise,
-    open_model,
-    read_logdensity,
     room_for_a_draw,
 )
 from blackjax_asvgd._recipe import EXTERNAL, Found, Recipe, density_through
 from blackjax_asvgd._result import Result, add_sample_stats, checked_sample_stats
 from blackjax_asvgd._run import Run, Settings
 
-_USUAL_DRAWS = 1024  # that the deterministic sites must fit in memory for
-
-
-def from_model(
-    model: Any,
-    model_args: Sequence[Any] = (),
-    model_kwargs: Mapping[str, Any] | None = None,
-) -> "ModelTarget":
-    """Read a NumPyro, PyMC or Bambi model, for a BlackJAX sampler to work on.
-
-    The model is read as :func:`sample` reads it, but keeps its own parameterisation,
-    and a subsampled plate gets all its rows. Under ``jax.vmap`` or ``jax.jit`` a
-    NumPyro model's arguments may be traced, to fit many data sets at once.
-
-    Parameters
-    ----------
-    model, model_args, model_kwargs
-        A NumPyro model and its arguments, or a ``pymc.Model`` or ``bambi.Model`` alone.
-
-    Returns
-    -------
-    A target, with ``logdensity_fn``, ``initial_position``, ``constrain``,
-    ``reparameterize`` and ``to_inference_data``.
-
-    Examples
-    --------
-    >>> import numpyro, numpyro.distributions as dist
-    >>> def model():
-    ...     numpyro.sample("scale", dist.LogNormal(0, 1))
-    >>> target = from_model(model)
-    >>> print(target.initial_position["scale"])  # the log of the scale
-    0.0
-    >>> print(jax.grad(target.logdensity_fn)({"scale": 2.0})["scale"].round(3))
-    -2.0
-    """
-    is_traced = is_tracing()
-    context = naming_missing_internals() if is_traced else own_context()
-    with context, open_model(model, model_args, model_kwargs) as reader:
-        positions, dtype = SitePositions(reader.flat), reader.centre.dtype
-        density, is_x64 = RowDensity(reader.density, dtype), jax.enable_x64.value
-        start, problem = positions.start_from(reader.centre), None
-
-        def values(row: Array) -> Any:
-            with jax.enable_x64(is_x64):
-                function = RowFunction(reader.site_values(), dtype)
-            return function(row)
-
-        if not is_traced:
-            explain, advice = reader.flat.explain_failure, reader.precision_advice
-            start = density.finite_start(start, lambda row: explain(row) + advice)
-            # All of it now, since the user may go on to change the model's data.
-            problem = reader.problem(_USUAL_DRAWS, True, True)
-            warn_of(problem.notes, stacklevel=2)
-            values = RowFunction(problem.target.outputs, dtype)
-    first = positions.unravel(start)
-    return ModelTarget(positions, density.value, values, first, problem, is_x64)
-
-
-def from_logdensity(
-    logdensity_fn: Callable[[Any], Array], initial_position: Any
-) -> "ModelTarget":
-    """What :func:`from_model` gives, for a plain log density on any pytree.
-
-    Parameters
-    ----------
-    logdensity_fn, initial_position
-        As for :func:`sample_logdensity`.
-
-    Examples
-    --------
-    >>> def funnel(x):
-    ...     effects = jax.scipy.stats.norm.logpdf(x["a"], 0, jax.numpy.exp(x["t"]))
-    ...     return effects.sum() - x["t"] ** 2 / 2
-    >>> target = from_logdensity(funnel, {"t": 0.0, "a": np.zeros(5)})
-    >>> target.reparameterize(0).reparameterized
-    'a: standardised given t'
-    """
-    check_callable(logdensity_fn)
-    first = as_position(initial_position, "initial_position")
-    positions, is_x64 = TreePositions(first), jax.enable_x64.value
-    unravel = positions.unravel
-    if is_tracing():
-        return ModelTarget(
-            positions, lambda x: logdensity_fn(unravel(x)), unravel, first, None, is_x64
-        )
-    with own_context():
-        problem = read_logdensity(logdensity_fn, first)
-        target = problem.target
-        density = RowDensity(target.density, target.centre.dtype)
-        first = unravel(density.finite_start(target.centre, target.explain_failure))
-    return ModelTarget(positions, density.value, unravel, first, problem, is_x64)
+USUAL_DRAWS = 1024  # that the deterministic sites must fit in memory for
 
 
 class ModelTarget:
@@ -184,6 +87,7 @@ class ModelTarget:
         Examples
         --------
         >>> import numpyro, numpyro.distributions as dist
+        >>> from blackjax_asvgd import from_model
         >>> def model():
         ...     scale = numpyro.sample("scale", dist.LogNormal(0, 1))
         ...     numpyro.sample("effects", dist.Normal(np.zeros(5), scale))
@@ -199,7 +103,7 @@ class ModelTarget:
             )
         problem, new = self._problem, copy(self._as_written)
         with own_context(), jax.enable_x64(self._is_x64):
-            recipe = Recipe(problem.target, _external(rng_key, {}, _USUAL_DRAWS), None)
+            recipe = Recipe(problem.target, _external(rng_key, {}, USUAL_DRAWS), None)
             new._found, cost = recipe.structure()
             new.gradient_evaluations = cost.gradients
             if new._found is None:

@@ -1,7 +1,7 @@
 """Error against gradients in conditional coordinates: ASVGD beside other samplers.
 
-On the posteriors of conditional.py, with its errors, and with one seed. Every method but
-the last works through the same map, and is charged for finding it. SVGD and MALA are
+On the posteriors of conditional.py, with its errors, and with one seed. All methods but
+the last work through the same map, and are charged for finding it. SVGD and MALA are
 credited with the best of three settings.
 """
 

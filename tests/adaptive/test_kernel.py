@@ -8,9 +8,16 @@ import numpy as np
 import pytest
 from blackjax.util import run_inference_algorithm
 from helpers import assert_moments
+from kernel import Counted
 from scipy import special
 
-from blackjax_asvgd import adaptive_asvgd, asvgd, damping
+from blackjax_asvgd import (
+    AdaptiveASVGDInfo,
+    AdaptiveASVGDState,
+    adaptive_asvgd,
+    asvgd,
+    damping,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -151,6 +158,36 @@ def test_more_dimensions_than_particles_need_no_square_matrix():
     assert len(state.particles) < 1000 and infos.settled[-1]
     assert infos.misfit.max() < 1e-4
     assert_moments(np.asarray(state.particles), 3, sds, 0.02)
+
+
+@pytest.mark.usefixtures("careful_compiling")
+@pytest.mark.parametrize("precision", [1 / 9, -0.99 / 150])
+def test_few_particles_learn_a_stiff_or_a_wide_sum(precision):
+    """Of 300 effects. Their sum has the precision 1 / 150 by itself."""
+    algorithm = adaptive_asvgd(lambda x: -x @ x - precision * x.sum() ** 2 / 2, 256)
+    state, _ = run(algorithm, jnp.ones(300), 30)
+    cloud, variance = np.asarray(state.particles), 1 / (1 / 150 + precision)
+    assert state.settled
+    assert_moments(cloud.sum(axis=1), 0, variance**0.5, 0.05)
+    assert_moments(cloud, 0, np.sqrt(0.5 + (variance - 150) / 300**2), 0.05)
+
+
+def test_a_target_that_is_about_standard_needs_no_search():
+    def cost_of_the_start(mean, sd):
+        density = Counted(lambda x: -jnp.sum(((x - mean) / sd) ** 2) / 2)
+        jax.block_until_ready(adaptive_asvgd.init(jnp.zeros(3), density, KEY))
+        return density.count
+
+    assert cost_of_the_start(0.3, 1.2) < 1.5 * 96 < cost_of_the_start(300, 20)
+
+
+def test_its_two_halves_are_the_algorithm(history):
+    state = adaptive_asvgd.init(POSITION, skewed, KEY)
+    kernel = adaptive_asvgd.build_kernel()
+    for _ in range(3):
+        state, info = kernel(KEY, state, skewed)
+    assert isinstance(state, AdaptiveASVGDState) and isinstance(info, AdaptiveASVGDInfo)
+    jax.tree.map(np.testing.assert_array_equal, state, history[0][3])
 
 
 TROUBLES = {

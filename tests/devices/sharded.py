@@ -50,6 +50,8 @@ def main(folder, num_devices, port=None, process=None):
     programs = [future.result().as_text() for future in compiler._cache.values()]
     # A device holds its own particles, in the step that has the whitening's SVD.
     assert any(f"f64[{128 // mesh.size},10]" in p and "gesdd" in p for p in programs)
+    # And its own walkers, in moves that have the conditional map's Cholesky factor.
+    assert any(f"f64[{64 // mesh.size},10]" in p and "potrf" in p for p in programs)
     print(mesh.size, max(gaps))
 
 

@@ -2,6 +2,8 @@
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import posteriors
 import pytest
 from helpers import (
@@ -187,3 +189,20 @@ def test_a_neck_that_turns_few_walkers_back_is_entered_or_warned_about(float64):
     idata, warning = with_warning(sample, 0, model)
     share, exact = draws(idata, "in_the_neck").mean(), answers["in_the_neck"][0]
     assert share == pytest.approx(exact, abs=0.009) or "diverged" in warning
+
+
+def test_a_neck_far_from_zero_costs_little_more_in_float32():
+    y = np.random.default_rng(0).normal(0, 1.2, 50)
+
+    def model(shift):
+        mu = numpyro.sample("mu", dist.Normal(shift, 5))
+        tau = numpyro.sample("tau", dist.HalfNormal(1))
+        effects = numpyro.sample("effects", dist.Normal(mu, tau).expand([50]))
+        numpyro.sample("y", dist.Normal(effects), obs=y + shift)
+
+    near, far = (sample(0, model, (shift,)).posterior for shift in (0.0, 1000.0))
+    assert far.tau.dtype == np.float32
+    assert far.attrs["gradient_evaluations"] < 2 * near.attrs["gradient_evaluations"]
+    assert_moments(
+        far.tau.values.ravel(), near.tau.values.mean(), near.tau.values.std()
+    )
