@@ -1,12 +1,14 @@
 """A model's programs as functions of one vector, for the user's own JAX code."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from blackjax_asvgd._devices import Program
@@ -22,15 +24,17 @@ class RowFunction:
 
         @jax.jit
         def evaluate(data: list[Any], row: Array) -> Any:
-            whole_numbers = jnp.result_type(int)
+            def call(data: list[Any], row: Array) -> Any:
+                return jax.tree.map(cast, program.call(data, row.astype(dtype)))
 
             def cast(array: Array) -> Array:
                 if jnp.issubdtype(array.dtype, jnp.floating):
-                    return array.astype(row.dtype)
+                    return array.astype(floats)
                 return array.astype(whole_numbers) if array.dtype == np.int64 else array
 
-            with jax.enable_x64(is_x64 or jax.enable_x64.value):
-                return jax.tree.map(cast, program.call(data, row.astype(dtype)))
+            floats, whole_numbers = row.dtype, jnp.result_type(int)
+            is_wider = is_x64 and not jax.enable_x64.value
+            return (_kept_in_float64(call) if is_wider else call)(data, row)
 
         self._evaluate, self._data = evaluate, program.data
 
@@ -67,3 +71,22 @@ class RowDensity(RowFunction):
                 return row
             row = (first + rng.uniform(-_RADIUS, _RADIUS, len(row))).astype(row.dtype)
         raise ValueError(explain_failure(row))
+
+
+def _kept_in_float64(fn: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """JAX batches and differentiates in the precision of whoever asks it to."""
+
+    def batch(_: int, is_batched: list[Any], data: Any, rows: Any) -> tuple[Any, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+        outputs = _kept_in_float64(jax.vmap(fn, axes))(data, rows)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    def derivative(primals: Any, tangents: Any) -> Any:
+        along = _kept_in_float64(lambda data, pair: jax.jvp(partial(fn, data), *pair))
+        return along(primals[0], (primals[1:], tangents[1:]))
+
+    batched = custom_vmap(jax.enable_x64()(fn))
+    batched.def_vmap(batch)
+    kept = jax.custom_jvp(batched)
+    kept.defjvp(derivative, symbolic_zeros=True)
+    return kept

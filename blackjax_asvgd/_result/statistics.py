@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from blackjax_asvgd._result.containers import DRAW_DIMS, Result
 
@@ -29,4 +30,4 @@ def checked_sample_stats(stats: Any, leading: tuple[int, ...]) -> dict[str, np.n
 
 def add_sample_stats(result: Result, stats: Mapping[str, np.ndarray]) -> None:
     for name, array in stats.items():
-        result["sample_stats"][name] = DRAW_DIMS, array
+        result["sample_stats"][name] = xr.DataArray(array, dims=DRAW_DIMS)

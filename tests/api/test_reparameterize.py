@@ -145,3 +145,15 @@ def test_every_method_of_a_comparison_gets_the_coordinates():
     for idata in report.results.values():
         assert "standardised" in idata.posterior.attrs["reparameterized"]
         assert_moments(draws(idata, "tau"), *TAU, 0.15)
+
+
+def test_a_pymc_product_can_be_batched_and_differentiated_from_float32():
+    pm = pytest.importorskip("pymc", reason="needs the extra `pymc`, and Python 3.12")
+    design = np.c_[np.ones(len(X)), X]
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Normal("b", shape=2), observed=Y)
+    density, precision = from_model(model).logdensity_fn, design.T @ design + np.eye(2)
+    slopes = jax.vmap(jax.vmap(jax.grad(density)))({"b": jnp.eye(2)[None]})["b"]
+    np.testing.assert_allclose(slopes[0], design.T @ Y - precision, rtol=1e-5)
+    curvature = jax.hessian(density)({"b": jnp.ones(2)})["b"]["b"]
+    np.testing.assert_allclose(curvature, -precision, atol=1e-4)
