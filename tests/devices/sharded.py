@@ -50,8 +50,9 @@ def main(folder, num_devices, port=None, process=None):
     programs = [future.result().as_text() for future in compiler._cache.values()]
     # A device holds its own particles, in the step that has the whitening's SVD.
     assert any(f"f64[{128 // mesh.size},10]" in p and "gesdd" in p for p in programs)
-    # And its own walkers, in moves that have the conditional map's Cholesky factor.
-    assert any(f"f64[{64 // mesh.size},10]" in p and "potrf" in p for p in programs)
+    # And its own walkers, in moves that loop over the conditional map's splines.
+    marks = f"f64[{64 // mesh.size},10]", "f64[4,12,", " while("
+    assert any(all(mark in p for mark in marks) for p in programs)
     print(mesh.size, max(gaps))
 
 
