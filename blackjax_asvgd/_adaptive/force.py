@@ -18,7 +18,8 @@ from blackjax_asvgd._fitting import Whitening, along_both, overlaps_of, unit_axe
 
 _SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
-# So many coordinates, or axes, get fields that move all the others. Each costs O(N d).
+# With few particles, only so many coordinates and axes get fields that move all the
+# others. Each costs O(N d).
 _LEADING = 8
 
 
@@ -70,12 +71,10 @@ def _funnels(z: Array, g: Array, misfits: Array) -> Array:
     fades to 0 as k is overtaken, and the force has no jump when the leaders change.
     """
     count, dimension = z.shape
-    largest, leaders = jax.lax.top_k(
-        jnp.append(misfits, 0), min(_LEADING, dimension) + 1
-    )
-    leads, leaders = largest[:-1] - largest[-1], leaders[:-1]
-    weights = leads / (leads[0] + _NEARLY_NORMAL)
-    weights *= jnp.arange(dimension)[:, None] != leaders  # (i, k)
+    largest, leaders = jax.lax.top_k(jnp.append(misfits, 0), rank_for(z) + 1)
+    leads = jnp.maximum(misfits - largest[-1], 0)
+    leads, leaders = leads / (leads.max() + _NEARLY_NORMAL), leaders[:-1]
+    weights = leads[leaders] * (jnp.arange(dimension)[:, None] != leaders)  # (i, k)
 
     def push(feature: Array, identity: Array) -> Array:
         return feature @ (weights * (identity.T @ feature / count)).T
@@ -83,4 +82,7 @@ def _funnels(z: Array, g: Array, misfits: Array) -> Array:
     odd = z[:, leaders]
     even = 3 * jnp.sqrt(4 + odd**2)  # a square near 0, with gentler tails
     even -= even.mean(axis=0)
-    return push(even, g) + z * (push(odd, g * z + 1) + push(even, g * z + 1))
+    # Bending a leader by k is, up to a rotation, widening k by it. With both fields the
+    # cloud would drift along that rotation.
+    bends = push(even, g) * _NEARLY_NORMAL / (leads + _NEARLY_NORMAL)
+    return bends + z * (push(odd, g * z + 1) + push(even, g * z + 1))

@@ -39,7 +39,7 @@ _MAX_PRIOR_SHIFT = 10.0
 _OFF_A_KINK = 1e-4  # since a start is mostly 0, where a gradient may be arbitrary
 _TRUST = 3.0  # how far a scale may move in one round
 _SETTLED = 1.0  # nats that a round gains
-_WORTH_WALLS = 10.0  # nats that they may lose, since logits are a good fit only near by
+_CLEARLY = 10.0  # nats by which one ELBO beats another, beyond its noise and its bias
 # Misfits. Above the first the terms are averaged over draws, if a round can afford
 # that. Above the second the map is of no use.
 _ROUGH, _USELESS = 0.05, 0.2
@@ -58,6 +58,11 @@ class _Fit(NamedTuple):
     elbo: float = -np.inf
     misfit: float = 0  # the variance of u's gradient about a standard normal's
     conditional: Conditional | None = None
+
+    @property
+    def merit(self) -> float:
+        """A map that would be dropped must not oust a useful one by mere noise."""
+        return self.elbo - _CLEARLY * (not self.misfit < _USELESS)
 
 
 def fit_conditional(
@@ -116,7 +121,7 @@ def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) 
         fit = _Fit(is_scale, point, widths, elbo, misfit, conditional)
 
         is_over = fit.elbo < best.elbo + _SETTLED or (number and (z == start).all())
-        best = fit if fit.elbo > best.elbo - _SETTLED else best
+        best = fit if fit.merit > best.merit - _SETTLED else best
         if is_over:
             is_affordable = _AVERAGED * len(point) <= _MAX_GRADIENTS
             if is_averaged or best.misfit < _ROUGH or not is_affordable:
@@ -164,7 +169,8 @@ def _within_walls(rng: np.random.Generator, terms: Terms, fit: _Fit) -> _Fit:
     widths = np.where(owners >= 0, softness, fit.widths)
     start = _Fit(fit.is_scale, walls.inverse(fit.point), widths)
     other = _refined(rng, terms.of_another(density), start, False)
-    if other.conditional is None or other.elbo < fit.elbo - _WORTH_WALLS:
+    # Logits are a good fit only near by, which the ELBO flatters.
+    if other.conditional is None or other.elbo < fit.elbo - _CLEARLY:
         return fit
     point = walls.forward(other.point[None])[0][0]
     return other._replace(

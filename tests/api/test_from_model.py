@@ -205,7 +205,7 @@ def test_posteriordb(name):
     model, data, reference = posteriors.load(name, POSTERIORDB)
     target = from_model(model, (data,))
     posterior = target.to_inference_data(0, fit(target), check=False).posterior
-    assert (posteriors.errors(posterior, reference)[:2] <= 0.1).all()
+    assert (posteriors.errors(posterior, reference)[:2] <= 0.05).all()
 
 
 @pytest.mark.parametrize("way", ["argument", "closure", "jitted", "series", "scalar"])

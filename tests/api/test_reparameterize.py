@@ -8,8 +8,16 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from blackjax.util import run_inference_algorithm
-from helpers import assert_moments, draws, settled, with_warning
+from helpers import (
+    POSTERIORDB,
+    assert_moments,
+    draws,
+    needs_posteriordb,
+    settled,
+    with_warning,
+)
 from jax.flatten_util import ravel_pytree
+from large_posteriors import LARGE
 from models import EFFECTS, ERRORS, X, Y, line, schools, schools_tau
 
 from blackjax_asvgd import compare, from_logdensity, from_model
@@ -157,3 +165,11 @@ def test_a_pymc_product_can_be_batched_and_differentiated_from_float32():
     np.testing.assert_allclose(slopes[0], design.T @ Y - precision, rtol=1e-5)
     curvature = jax.hessian(density)({"b": jnp.ones(2)})["b"]["b"]
     np.testing.assert_allclose(curvature, -precision, atol=1e-4)
+
+
+@needs_posteriordb
+def test_the_map_of_a_rough_posterior_is_found_whatever_the_key():
+    model, load = LARGE["accel_splines"]
+    with jax.enable_x64():
+        target = from_model(model, (load(POSTERIORDB),))
+        assert "none" not in {target.reparameterize(n).reparameterized for n in (0, 6)}
