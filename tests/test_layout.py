@@ -1,7 +1,6 @@
 """The package's shape is as docs/code.md says."""
 
 import ast
-import importlib
 
 import pytest
 from helpers import ROOT
@@ -14,8 +13,8 @@ LAYERS = [
         "_algorithm",
         "_fitting",
         "_structure",
-        "_adaptive",
         "_devices",
+        "_adaptive",
         "_run",
         "_checks",
         "_recipe",
@@ -24,7 +23,7 @@ LAYERS = [
 ]
 RECIPE = [
     *("budgets", "widths", "clouds", "features", "territories", "coordinates", "hmc"),
-    *("job", "search", "walkers", "modes", "polish", "alone", "judge", "parts"),
+    *("job", "search", "walkers", "modes", "polish", "alone", "judge"),
     *("going_on", "warm_start", "methods", "recipe"),
 ]
 OWNERS = {
@@ -74,7 +73,9 @@ def test_imports_run_one_way():
 def test_a_package_is_used_only_through_what_it_exports():
     for importer, imported, rest in own_imports():
         if imported in LAYERS:
-            exported = importlib.import_module(f"blackjax_asvgd.{imported}").__all__
+            exported = [
+                name[-1] for name in imports(PACKAGE / imported / "__init__.py")
+            ]
             assert len(rest) == 1 and rest[0] in exported, (importer, imported, rest)
 
 

@@ -8,16 +8,3 @@ from blackjax_asvgd._adaptive.state import (
     first_state,
 )
 from blackjax_asvgd._adaptive.step import adaptive_transition
-from blackjax_asvgd._adaptive.step_size import limited, next_step_size
-
-__all__ = [
-    "AdaptiveASVGDInfo",
-    "AdaptiveASVGDState",
-    "ResampleInfo",
-    "adaptive_asvgd",
-    "adaptive_transition",
-    "first_state",
-    "limited",
-    "next_step_size",
-    "resample",
-]

@@ -9,45 +9,67 @@ where g is the gradient of the log density. With few fields for each particle, t
 comes to rest without fitting its own noise. The weights make all about equally stiff.
 """
 
-import jax
-import jax.numpy as jnp
+from typing import Any
+
 from jax import Array
 
-from blackjax_asvgd._algorithm import Coordinatewise, Directions
-from blackjax_asvgd._fitting import Whitening, along_both, overlaps_of, unit_axes
+from blackjax_asvgd._algorithm import Features, Line, feature_weights
+from blackjax_asvgd._basics import map_blocks, map_rows, namespace
+from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 
 _SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
 # With few particles, only so many coordinates and axes get fields that move all the
 # others. Each costs O(N d).
 _LEADING = 8
+_POINTS_AT_ONCE = 2**14  # so that their features stay in the cache
 
 
-def rank_for(cloud: Array) -> int:
+def rank_for(cloud: Any) -> int:
     """Of the whitening: dense, given 2 particles for each dimension, or else low."""
     count, dimension = cloud.shape
     return dimension if count >= 2 * dimension else min(_LEADING, count // 4)
 
 
-def white_force(z: Array, g: Array, whitening: Whitening, misfits: Array) -> Array:
+def white_force(z: Any, g: Any, whitening: Whitening, misfits: Any) -> Any:
     """For a centred N x d cloud z."""
     return (
-        g.mean(axis=0)
+        (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
         + _covariance(z, g, whitening)
-        + _SHAPE_WEIGHT * _marginal_shapes(z, g, whitening)
+        + _SHAPE_WEIGHT * marginal_shapes(z, g, whitening)
         + _FUNNEL_WEIGHT * _funnels(z, g, misfits)
     )
 
 
-def _marginal_shapes(z: Array, g: Array, whitening: Whitening) -> Array:
-    """The coordinatewise kernel, along the target's coordinates and the white ones."""
-    axes = unit_axes(whitening)
-    lines = Directions(lambda x: along_both(axes, x), 1 / overlaps_of(axes))
-    lines = lines._replace(scales=jnp.maximum(lines.project(z).std(axis=0), 1))
-    return Coordinatewise(lines).bind(z, None)(z).stein(g) / len(z)
+def marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:
+    """The coordinatewise kernel, along the target's coordinates and the white ones.
+
+    People read the marginals of the former. With those alone, the kernel would bend the
+    joint distribution to suit them.
+    """
+    xp, axes = namespace(z), unit_axes(whitening)
+    points, slopes = (xp.vstack([axes.to_position(a).T, a.T]) for a in (z, g))
+    sums = _along_lines(points, slopes).T / (overlaps_of(axes) * len(z))
+    own, white = xp.split(sums, 2, axis=1)
+    return axes.gradient_to_white(own) + white
 
 
-def _covariance(z: Array, g: Array, whitening: Whitening) -> Array:
+def _along_lines(points: Any, slopes: Any) -> Any:
+    """The sums of SVGD's direction in one dimension, for each row."""
+    xp, weights = namespace(points), feature_weights().astype(points.dtype)
+
+    def along(points: Any, slopes: Any) -> list[Any]:
+        scales = xp.maximum(points.std(axis=1, keepdims=True), 1)
+        features = Features(points[:, None], scales[:, None])
+        return [Line(features, features, weights).stein(slopes[:, None])[:, 0]]
+
+    size = max(_POINTS_AT_ONCE // points.shape[1], 1)
+    if isinstance(points, Array):
+        return map_blocks(along, size, points, slopes)[0]
+    return map_rows(along, [points, slopes], size, in_threads=True)[0]
+
+
+def _covariance(z: Any, g: Any, whitening: Whitening) -> Any:
     """The bilinear kernel's fields that are linear in the whitening's axes.
 
     Rotations are left out: a nearly normal target hardly resists those, so they would
@@ -59,28 +81,28 @@ def _covariance(z: Array, g: Array, whitening: Whitening) -> Array:
     within = axes.T @ violations
     violations -= axes @ (within - within.T) / 2
     if y.shape != z.shape:
-        excess = jnp.log(whitening.stretch) ** 2
+        excess = namespace(z).log(whitening.stretch) ** 2
         y *= excess / (excess + _NEARLY_NORMAL)
     return y @ violations.T
 
 
-def _funnels(z: Array, g: Array, misfits: Array) -> Array:
+def _funnels(z: Any, g: Any, misfits: Any) -> Any:
     """Fields that widen or bend each coordinate i by a function of a leading one, k.
 
     A coordinate that the others follow has a large misfit, so that is k's weight. It
     fades to 0 as k is overtaken, and the force has no jump when the leaders change.
     """
-    count, dimension = z.shape
-    largest, leaders = jax.lax.top_k(jnp.append(misfits, 0), rank_for(z) + 1)
-    leads = jnp.maximum(misfits - largest[-1], 0)
-    leads, leaders = leads / (leads.max() + _NEARLY_NORMAL), leaders[:-1]
-    weights = leads[leaders] * (jnp.arange(dimension)[:, None] != leaders)  # (i, k)
+    xp, (count, dimension), rank = namespace(z), z.shape, rank_for(z)
+    order = xp.argsort(-misfits, stable=True)
+    leads = xp.maximum(misfits - (misfits[order[rank]] if rank < dimension else 0), 0)
+    leads, leaders = leads / (leads.max() + _NEARLY_NORMAL), order[:rank]
+    weights = leads[leaders] * (xp.arange(dimension)[:, None] != leaders)  # (i, k)
 
-    def push(feature: Array, identity: Array) -> Array:
+    def push(feature: Any, identity: Any) -> Any:
         return feature @ (weights * (identity.T @ feature / count)).T
 
     odd = z[:, leaders]
-    even = 3 * jnp.sqrt(4 + odd**2)  # a square near 0, with gentler tails
+    even = 3 * xp.sqrt(4 + odd**2)  # a square near 0, with gentler tails
     even -= even.mean(axis=0)
     # Bending a leader by k is, up to a rotation, widening k by it. With both fields the
     # cloud would drift along that rotation.

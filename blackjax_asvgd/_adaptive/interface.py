@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from blackjax_asvgd._adaptive.start import first_cloud
+from blackjax_asvgd._adaptive.density import Density
+from blackjax_asvgd._adaptive.start import SPARE_NORMALS, first_cloud
 from blackjax_asvgd._adaptive.state import (
     AdaptiveASVGDInfo,
     AdaptiveASVGDState,
     first_state,
-    map_particles,
 )
 from blackjax_asvgd._adaptive.step import GRADIENT_RESTART, adaptive_transition
 from blackjax_asvgd._algorithm import Damping, check_damping
@@ -26,16 +25,11 @@ from blackjax_asvgd._basics import (
     check_count,
     check_distinct,
     check_memory,
-    check_scalar_logdensity,
     flatten,
     float64_hint,
-    full_precision,
     is_traced,
     load_blackjax,
-    map_blocks,
-    unraveller,
 )
-from blackjax_asvgd._fitting import Evaluate
 
 if TYPE_CHECKING:
     from blackjax import SamplingAlgorithm
@@ -96,13 +90,16 @@ class _AdaptiveASVGD:
         damping: Damping = GRADIENT_RESTART,
         batch_size: int | None = None,
     ) -> "SamplingAlgorithm":
-        start = _starter(logdensity_fn, num_particles, batch_size)
-        kernel = self.build_kernel(damping, batch_size=batch_size)
+        _check_start(logdensity_fn, num_particles)
+        parts = _Parts(damping, batch_size)
+
+        def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:
+            return parts.init(position, logdensity_fn, rng_key, num_particles)
 
         def step_fn(rng_key: Array, state: AdaptiveASVGDState) -> _Transition:
-            return kernel(rng_key, state, logdensity_fn)
+            return parts.kernel(rng_key, state, logdensity_fn)
 
-        return load_blackjax().SamplingAlgorithm(start, step_fn)
+        return load_blackjax().SamplingAlgorithm(init_fn, step_fn)
 
     @staticmethod
     def init(
@@ -114,7 +111,9 @@ class _AdaptiveASVGD:
         batch_size: int | None = None,
     ) -> AdaptiveASVGDState:
         """A first cloud near one position, at rest. The key is required."""
-        return _starter(logdensity_fn, num_particles, batch_size)(position, rng_key)
+        _check_start(logdensity_fn, num_particles)
+        parts = _Parts(GRADIENT_RESTART, batch_size)
+        return parts.init(position, logdensity_fn, rng_key, num_particles)
 
     @staticmethod
     def build_kernel(
@@ -125,112 +124,106 @@ class _AdaptiveASVGD:
         Use it when the log density changes between steps. The parameters are those of
         :func:`adaptive_asvgd`.
         """
-        check_damping(damping)
-        if batch_size is not None:
-            check_count("batch_size", batch_size)
-
-        def advance(logdensity_fn: Any, state: AdaptiveASVGDState) -> _Transition:
-            unravel = unraveller(state.particles)
-            state = map_particles(lambda tree: ravel_pytree(tree)[0], state)
-            evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-            with full_precision():
-                state, info = adaptive_transition(state, evaluate, damping)
-            return map_particles(unravel, state), info
-
-        last: list[Any] = [None, None]  # a log density, and its compiled step
-
-        def kernel(
-            rng_key: Array,
-            state: AdaptiveASVGDState,
-            logdensity_fn: Callable[[Any], Array],
-        ) -> _Transition:
-            _check_particles(state)
-            if is_traced(state.step_size):
-                return advance(logdensity_fn, state)
-            known, compiled = last
-            if known != logdensity_fn:
-                compiled = jax.jit(partial(advance, logdensity_fn))
-                last[:] = logdensity_fn, compiled
-            return compiled(state)
-
-        return kernel
+        return _Parts(damping, batch_size).kernel
 
 
 adaptive_asvgd = _AdaptiveASVGD()
 
 
-def _starter(
-    logdensity_fn: Callable[[Any], Array],
-    num_particles: int | None,
-    batch_size: int | None,
-) -> Callable[..., AdaptiveASVGDState]:
-    """``init(position, rng_key)``, which is compiled once for all its calls."""
-    check_callable(logdensity_fn)
-    if num_particles is not None:
-        check_count("num_particles", num_particles, _MIN_PARTICLES)
-        check_at_most("num_particles", num_particles, _MAX_PARTICLES)
-    if batch_size is not None:
-        check_count("batch_size", batch_size)
+class _Parts:
+    """``init`` and the kernel, which share the last log density's compiled code."""
 
-    @jax.jit
-    def start(position: Any, rng_key: Array) -> AdaptiveASVGDState:
-        row, unravel = ravel_pytree(position)
-        count = num_particles or default_particles(len(row))
-        check_memory(
-            _COPIES * count * row.size * row.dtype.itemsize,
-            f"{count:,} particles in {len(row):,} dimensions",
-            "Lower `num_particles`.",
-        )
-        evaluate = _evaluator(logdensity_fn, unravel, batch_size)
-        with full_precision():
-            state = first_state(first_cloud(rng_key, evaluate, row, count))
-        return map_particles(unravel, state)
+    def __init__(self, damping: Damping, batch_size: int | None) -> None:
+        check_damping(damping)
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+        self._advance, self._batch_size = partial(_advance, damping), batch_size
+        self._last: Any = None, None
 
-    def init_fn(position: Any, rng_key: Array | None = None) -> AdaptiveASVGDState:
+    def init(
+        self,
+        position: Any,
+        logdensity_fn: Callable[[Any], Array],
+        rng_key: Array | None,
+        num_particles: int | None,
+    ) -> AdaptiveASVGDState:
         if rng_key is None:
             raise TypeError(
                 "The first cloud is random, so `init` needs a key. Call "
                 "`init(position, jax.random.key(0))`."
             )
-        state = start(as_position(position, "position"), rng_key)
+        leaves = jax.tree.leaves(position := as_position(position, "position"))
+        size = sum(leaf.size for leaf in leaves)
+        usual = np.clip(_PARTICLES_PER_DIMENSION * size, *_USUAL_PARTICLES)
+        count = num_particles or int(usual)
+        check_memory(
+            _COPIES * count * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves),
+            f"{count:,} particles in {size:,} dimensions",
+            "Lower `num_particles`.",
+        )
+        # One flat call in float32, since a generator is slow to compile.
+        normals = jax.random.normal(
+            rng_key, ((SPARE_NORMALS + count) * size,), "float32"
+        )
+        density = self._density(logdensity_fn, position, 0)
+        state = density.run(_start, position, normals)
         _check_first_cloud(state.particles)
         return state
 
-    return init_fn
+    def kernel(
+        self,
+        rng_key: Array,
+        state: AdaptiveASVGDState,
+        logdensity_fn: Callable[[Any], Array],
+    ) -> _Transition:
+        _check_particles(state)
+        density = self._density(logdensity_fn, state.particles, 1)
+        return density.run(self._advance, state)
+
+    def _density(self, logdensity_fn: Any, tree: Any, num_leading: int) -> Density:
+        like = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((1, *x.shape[num_leading:]), x.dtype), tree
+        )
+        key = logdensity_fn, jax.tree.flatten(like), jax.default_matmul_precision.value
+        known, density = self._last
+        if known != key:
+            density = Density(logdensity_fn, like, self._batch_size)
+            self._last = key, density
+        return density
 
 
-def default_particles(dimension: int) -> int:
-    return int(np.clip(_PARTICLES_PER_DIMENSION * dimension, *_USUAL_PARTICLES))
+def _start(density: Density, position: Any, normals: Any) -> AdaptiveASVGDState:
+    (row,) = flatten(jax.tree.map(lambda leaf: leaf[None], position))
+    cloud = first_cloud(density, row, normals.reshape(-1, len(row)))
+    state = first_state(cloud.astype(row.dtype))
+    return _map_particles(density.unravel, state)
 
 
-def _evaluator(
-    logdensity_fn: Callable[[Any], Array],
-    unravel: Callable[[Array], Any],
-    batch_size: int | None,
-) -> Evaluate:
-    asked = jax.default_matmul_precision.value
+def _advance(damping: Damping, density: Density, state: Any) -> _Transition:
+    state = _map_particles(flatten, state)
+    dtype = state.particles.dtype
+    state, info = jax.tree.map(  # NumPy may have computed in more precision
+        lambda x: x.astype(dtype) if x.dtype.kind == "f" else x,
+        adaptive_transition(state, density, damping),
+    )
+    return _map_particles(density.unravel, state), info
 
-    @jax.jit  # so that it is traced once, for batches of every size
-    @jax.value_and_grad
-    def of_a_row(row: Array) -> Array:
-        with full_precision(asked):
-            value = logdensity_fn(unravel(row))
-        check_scalar_logdensity(value)
-        return jnp.asarray(value, row.dtype)
 
-    def evaluate(rows: Array) -> tuple[Array, Array]:
-        values, slopes = map_blocks(jax.vmap(of_a_row), batch_size or len(rows), rows)
-        is_good = jnp.isfinite(values) & jnp.isfinite(slopes).all(axis=1)
-        slopes = jnp.where(is_good[:, None], slopes, 0)
-        return jnp.where(is_good, values, -jnp.inf), slopes
+def _map_particles(fn: Any, state: AdaptiveASVGDState) -> AdaptiveASVGDState:
+    return state._replace(particles=fn(state.particles), momenta=fn(state.momenta))
 
-    return evaluate
+
+def _check_start(logdensity_fn: Any, num_particles: int | None) -> None:
+    check_callable(logdensity_fn)
+    if num_particles is not None:
+        check_count("num_particles", num_particles, _MIN_PARTICLES)
+        check_at_most("num_particles", num_particles, _MAX_PARTICLES)
 
 
 def _check_first_cloud(particles: Any) -> None:
-    cloud = flatten(particles)
-    if is_traced(cloud):
+    if any(map(is_traced, jax.tree.leaves(particles))):
         return
+    cloud = flatten(jax.device_get(particles))
     if not np.isfinite(cloud).all():
         raise ValueError(
             "`logdensity_fn` or its gradient is NaN or infinite at `position`, or all "
@@ -238,7 +231,7 @@ def _check_first_cloud(particles: Any) -> None:
             "support, with any constrained parameter transformed to the real line."
             + float64_hint(cloud.dtype)
         )
-    if (np.ptp(np.asarray(cloud), axis=0) == 0).any():
+    if (np.ptp(cloud, axis=0) == 0).any():
         raise ValueError(
             "The target is so narrow, beside its distance from 0, that the particles "
             "are identical in some coordinate. Centre and rescale it, and check that "

@@ -110,7 +110,7 @@ def resample(
 
     @jax.jit
     def run(rng_key: Array, particles: Any) -> tuple[Any, ResampleInfo]:
-        cloud, unravel = flatten(particles), jax.vmap(unraveller(particles))
+        cloud, unravel = flatten(particles), unraveller(particles)
         check_memory(
             _COPIES * count * cloud[0].nbytes,
             f"{count:,} proposals in {cloud.shape[1]:,} dimensions",

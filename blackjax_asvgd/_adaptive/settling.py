@@ -1,7 +1,8 @@
 """When a cloud has settled."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
+
+from blackjax_asvgd._basics import namespace
 
 # In sds for each step: how fast a mean or an sd, and a particle, may move at rest.
 _MOMENTS_AT_REST, _PARTICLES_AT_REST = 0.002, 0.04
@@ -11,23 +12,23 @@ _MAX_SLACK = 3.0
 _MAX_VIOLATION, _MAX_MISFIT = 0.02, 4.0
 
 
-def is_at_rest(offsets: Array, force: Array, last_moves: Array, misfit: Array) -> Array:
+def is_at_rest(offsets: Any, force: Any, last_moves: Any, misfit: Any) -> Any:
     """Whether a cloud with these offsets from its mean neither moves nor is pushed."""
-    sds, slack = offsets.std(axis=0), 1 + _MAX_SLACK * jnp.sqrt(jnp.minimum(misfit, 1))
-    u, moves = offsets / sds, jnp.stack([force, last_moves]) / sds
-    of_moments = jnp.stack([moves.mean(axis=1), jnp.mean(moves * u, axis=1)])
-    return (jnp.abs(of_moments).max() < slack * _MOMENTS_AT_REST) & (
+    xp = namespace(offsets)
+    sds, slack = offsets.std(axis=0), 1 + _MAX_SLACK * xp.sqrt(xp.minimum(misfit, 1))
+    u, moves = offsets / sds, xp.stack([force, last_moves]) / sds
+    of_moments = xp.stack([moves.mean(axis=1), xp.mean(moves * u, axis=1)])
+    return (xp.abs(of_moments).max() < slack * _MOMENTS_AT_REST) & (
         moves.std(axis=1).max() < slack * _PARTICLES_AT_REST
     )
 
 
-def meets_identities(z: Array, g: Array, misfit: Array) -> Array:
+def meets_identities(z: Any, g: Any, misfit: Any) -> Any:
     """Whether E[g] = 0 and E[z g] = -1, for a centred white cloud and its gradients.
 
     A cloud may come to rest on an improper posterior, but it then violates these. If
     the tails fall like 1 / |x| it does so only a little, and its misfit is huge.
     """
-    violations = jnp.stack(
-        [g.mean(axis=0) * z.std(axis=0), jnp.mean(z * g, axis=0) + 1]
-    )
-    return (jnp.abs(violations).max() < _MAX_VIOLATION) & (misfit < _MAX_MISFIT)
+    xp = namespace(z)
+    violations = xp.stack([g.mean(axis=0) * z.std(axis=0), xp.mean(z * g, axis=0) + 1])
+    return (xp.abs(violations).max() < _MAX_VIOLATION) & (misfit < _MAX_MISFIT)

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
-
 from blackjax_asvgd._basics import namespace
 
 _FIRST_STEP_SIZE = 0.5  # half of what would be exact on a normal target
@@ -91,9 +89,3 @@ def first_state(cloud: Any) -> AdaptiveASVGDState:
         logdensity=zeros[..., 0] - xp.inf,
         logdensity_grad=zeros,
     )
-
-
-def map_particles(fn: Any, state: AdaptiveASVGDState) -> AdaptiveASVGDState:
-    """Apply ``fn`` to each particle, and to its momentum."""
-    particles, momenta = map(jax.vmap(fn), (state.particles, state.momenta))
-    return state._replace(particles=particles, momenta=momenta)

@@ -1,24 +1,24 @@
 """How far to step, in white coordinates."""
 
 import math
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from blackjax_asvgd._basics import namespace
 
 _MAX_STEP_SIZE = 1.0
 
 
-def next_step_size(step_size: ArrayLike, moves: Array, changes: Array) -> Array:
+def next_step_size(step_size: Any, moves: Any, changes: Any) -> Any:
     """Half the secant |moves| / |changes in the force|, but at most 10% more."""
-    moved, changed = jnp.linalg.norm(moves), jnp.linalg.norm(changes)
-    secant = jnp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
+    xp = namespace(moves)
+    moved, changed = xp.linalg.norm(moves), xp.linalg.norm(changes)
+    secant = xp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
     is_informative = (moved > 0) & (changed > 0)
-    return jnp.where(is_informative, jnp.minimum(secant, _MAX_STEP_SIZE), step_size)
+    return xp.where(is_informative, xp.minimum(secant, _MAX_STEP_SIZE), step_size)
 
 
-def limited(momenta: Array, h: Array) -> Array:
+def limited(momenta: Any, h: Any) -> Any:
     """Momenta that move no particle further than half of the cloud's radius."""
-    limit = math.sqrt(momenta.shape[-1]) / 2
-    lengths = h * jnp.linalg.norm(momenta, axis=-1, keepdims=True)
-    return momenta * (limit / jnp.maximum(lengths, limit))
+    xp, limit = namespace(momenta), math.sqrt(momenta.shape[-1]) / 2
+    lengths = h * xp.linalg.norm(momenta, axis=-1, keepdims=True)
+    return momenta * (limit / xp.maximum(lengths, limit))

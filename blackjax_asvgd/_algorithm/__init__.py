@@ -11,36 +11,9 @@ from blackjax_asvgd._algorithm.kernels import (
     weighted_sum,
 )
 from blackjax_asvgd._algorithm.lines import (
-    Coordinatewise,
-    Directions,
     Features,
     Line,
     feature_weights,
 )
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState, at_rest
 from blackjax_asvgd._algorithm.step import move, step
-
-__all__ = [
-    "ASVGDInfo",
-    "ASVGDState",
-    "Coordinatewise",
-    "Damping",
-    "Directions",
-    "Features",
-    "Kernel",
-    "Line",
-    "asvgd",
-    "at_rest",
-    "bilinear",
-    "check_damping",
-    "constant",
-    "coordinatewise",
-    "feature_weights",
-    "gaussian",
-    "inverse_multiquadric",
-    "move",
-    "restart",
-    "step",
-    "weighted_sum",
-    "with_gradient",
-]

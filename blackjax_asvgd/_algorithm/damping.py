@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from blackjax_asvgd._basics import is_real_number, is_traced
+from blackjax_asvgd._basics import is_real_number, is_traced, namespace
 
 
 class Decision(NamedTuple):
@@ -80,7 +79,9 @@ class _Restart:
     def decide(self, counts: Array, slowed: Array, alignment: Array) -> Decision:
         speed_restarts = slowed & self.speed
         gradient_restart = (alignment < 0) & self.gradient
-        counts = jnp.where(speed_restarts | gradient_restart, 1, counts + 1)
+        counts = namespace(counts).where(
+            speed_restarts | gradient_restart, 1, counts + 1
+        )
         age = counts.astype(alignment.dtype)
         alpha = (age - 1) / (age + 2)
         return Decision(alpha, counts, speed_restarts, gradient_restart)
@@ -91,5 +92,6 @@ class _Constant:
     beta: ArrayLike
 
     def decide(self, counts: Array, slowed: Array, alignment: Array) -> Decision:
-        alpha = jnp.full(counts.shape, self.beta, alignment.dtype)
-        return Decision(alpha, counts, jnp.zeros_like(slowed), jnp.asarray(False))
+        xp = namespace(alignment)
+        alpha = xp.full(counts.shape, self.beta, alignment.dtype)
+        return Decision(alpha, counts, xp.zeros_like(slowed), xp.asarray(False))

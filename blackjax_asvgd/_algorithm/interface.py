@@ -22,6 +22,7 @@ from blackjax_asvgd._basics import (
     is_zero,
     load_blackjax,
     map_blocks,
+    unraveller,
 )
 
 if TYPE_CHECKING:
@@ -167,12 +168,12 @@ class _ASVGD:
         ) -> _Transition:
             check_positive("step_size", step_size, "0.1")
 
-            def scalar_fn(position: Any) -> Array:
-                value = logdensity_fn(position)
+            def scalar_fn(row: Array) -> Array:
+                value = logdensity_fn(unraveller(state.particles)(row))
                 check_scalar_logdensity(value)
                 return value
 
-            def evaluate(cloud: Any) -> tuple[Array, Any]:
+            def evaluate(cloud: Array) -> tuple[Array, Array]:
                 batched = jax.vmap(jax.value_and_grad(scalar_fn))
                 return map_blocks(batched, batch_size or len(state.speeds), cloud)
 

@@ -1,9 +1,7 @@
 """One step of accelerated Stein variational gradient descent."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,10 +10,15 @@ from blackjax_asvgd._algorithm.damping import Damping
 from blackjax_asvgd._algorithm.forces import Forces
 from blackjax_asvgd._algorithm.kernels import Kernel
 from blackjax_asvgd._algorithm.state import ASVGDInfo, ASVGDState
-from blackjax_asvgd._basics import flatten, is_traced, is_zero, unraveller
+from blackjax_asvgd._basics import (
+    Evaluate,
+    flatten,
+    is_traced,
+    is_zero,
+    namespace,
+    unraveller,
+)
 
-# A cloud to its log densities and their gradients.
-Evaluate = Callable[[Any], tuple[Array, Any]]
 # The chain rule's Q, none, or that of the paper's Lemma 1.
 Convection = bool | Literal["paper"]
 
@@ -60,8 +63,8 @@ def step(
     force_sizes = jnp.sum(force**2, axis=1)
     overflowed = ~jnp.isfinite(force_sizes)
     new_state = ASVGDState(
-        particles=jax.vmap(unravel)(moved.cloud),
-        momenta=jax.vmap(unravel)(jnp.where(overflowed[:, None], 0, momenta)),
+        particles=unravel(moved.cloud),
+        momenta=unravel(jnp.where(overflowed[:, None], 0, momenta)),
         restart_counts=decision.restart_counts,
         speeds=moved.speeds,
         dual_momenta=dual,
@@ -91,22 +94,22 @@ class _Moved(NamedTuple):
 def move(state: Any, evaluate: Evaluate, h: Array) -> _Moved:
     """For any state with particles, momenta, their log densities and gradients."""
     start, momenta = flatten(state.particles), flatten(state.momenta)
-    cloud = start + h * momenta
-    logdensity, gradients = evaluate(jax.vmap(unraveller(state.particles))(cloud))
-    logdensity, gradients = logdensity.astype(cloud.dtype), flatten(gradients)
+    xp, cloud = namespace(start), start + h * momenta
+    logdensity, gradients = evaluate(cloud)
+    logdensity = logdensity.astype(cloud.dtype)
 
     # The kernel would spread one NaN to all particles. So a particle that meets one
     # is held back, unless it came from no better place: then it drifts with the rest.
-    speeds = jnp.linalg.norm(momenta, axis=1)
-    runaway = ~jnp.isfinite(speeds)
-    failed = runaway | ~(jnp.isfinite(logdensity) & jnp.isfinite(gradients.sum(axis=1)))
-    held = runaway | (failed & jnp.isfinite(state.logdensity))
+    speeds = xp.linalg.norm(momenta, axis=1)
+    runaway = ~xp.isfinite(speeds)
+    failed = runaway | ~(xp.isfinite(logdensity) & xp.isfinite(gradients.sum(axis=1)))
+    held = runaway | (failed & xp.isfinite(state.logdensity))
     return _Moved(
-        cloud=jnp.where(held[:, None], start, cloud),
-        momenta=jnp.where(failed[:, None], 0, momenta),
-        speeds=jnp.where(failed, 0, speeds),
-        logdensity=jnp.where(failed, state.logdensity, logdensity),
-        gradients=jnp.where(failed[:, None], state.logdensity_grad, gradients),
+        cloud=xp.where(held[:, None], start, cloud),
+        momenta=xp.where(failed[:, None], 0, momenta),
+        speeds=xp.where(failed, 0, speeds),
+        logdensity=xp.where(failed, state.logdensity, logdensity),
+        gradients=xp.where(failed[:, None], state.logdensity_grad, gradients),
         failed=failed,
     )
 

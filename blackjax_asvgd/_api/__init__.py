@@ -7,14 +7,3 @@ from blackjax_asvgd._api.predictive import (
 )
 from blackjax_asvgd._api.reading import from_logdensity, from_model
 from blackjax_asvgd._api.sample import sample, sample_logdensity
-
-__all__ = [
-    "Report",
-    "add_posterior_predictive",
-    "add_prior_predictive",
-    "compare",
-    "from_logdensity",
-    "from_model",
-    "sample",
-    "sample_logdensity",
-]

@@ -1,6 +1,7 @@
 """Small tools that every other package uses."""
 
 from blackjax_asvgd._basics.blocks import evenly, map_blocks, map_columns
+from blackjax_asvgd._basics.densities import Evaluate, mark_failures
 from blackjax_asvgd._basics.errors import brief
 from blackjax_asvgd._basics.keys import draw_keys, example_keys, seed_words, wrap_keys
 from blackjax_asvgd._basics.libraries import (
@@ -10,6 +11,7 @@ from blackjax_asvgd._basics.libraries import (
     naming_missing_internals,
     repair_numpyro,
 )
+from blackjax_asvgd._basics.loops import choose, for_loop, while_loop
 from blackjax_asvgd._basics.machine import check_memory, usable_cores
 from blackjax_asvgd._basics.names import dotted, find_name
 from blackjax_asvgd._basics.products import full_precision
@@ -33,41 +35,3 @@ from blackjax_asvgd._basics.validation import (
     is_traced,
     is_zero,
 )
-
-__all__ = [
-    "UnsupportedVersionError",
-    "as_cloud",
-    "as_position",
-    "brief",
-    "check_at_most",
-    "check_callable",
-    "check_count",
-    "check_distinct",
-    "check_memory",
-    "check_positive",
-    "check_scalar_logdensity",
-    "dotted",
-    "draw_keys",
-    "evenly",
-    "example_keys",
-    "find_name",
-    "flatten",
-    "float64_hint",
-    "full_precision",
-    "is_real_number",
-    "is_traced",
-    "is_zero",
-    "load_arviz",
-    "load_blackjax",
-    "map_blocks",
-    "map_columns",
-    "map_in_threads",
-    "map_rows",
-    "namespace",
-    "naming_missing_internals",
-    "repair_numpyro",
-    "seed_words",
-    "unraveller",
-    "usable_cores",
-    "wrap_keys",
-]

@@ -1,5 +1,6 @@
 """Clouds: pytrees whose leaves all have a leading particle axis."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from blackjax_asvgd._basics.validation import is_traced
 
@@ -70,16 +70,26 @@ def check_distinct(particles: Any) -> None:
         )
 
 
-def flatten(cloud: Any) -> Array:
+def flatten(cloud: Any) -> Any:
     """The cloud as an N x d matrix."""
-    return jax.vmap(lambda particle: ravel_pytree(particle)[0])(cloud)
+    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(cloud)]
+    return namespace(*rows).concatenate(rows, axis=1)
 
 
-def unraveller(cloud: Any) -> Callable[[Array], Any]:
-    """The function that turns one row of ``flatten(cloud)`` back into a particle."""
-    return ravel_pytree(jax.tree.map(lambda leaf: leaf[0], cloud))[1]
+def unraveller(cloud: Any) -> Callable[[Any], Any]:
+    """The function that turns any rows of ``flatten(cloud)`` back into particles."""
+    leaves, structure = jax.tree.flatten(cloud)
+    kinds = [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+    ends = np.cumsum([math.prod(shape) for shape, _ in kinds]).tolist()
+
+    def unravel(rows: Any) -> Any:
+        parts = zip(namespace(rows).split(rows, ends[:-1], axis=-1), kinds, strict=True)
+        leaves = [x.reshape(rows.shape[:-1] + s).astype(t) for x, (s, t) in parts]
+        return jax.tree.unflatten(structure, leaves)
+
+    return unravel
 
 
-def namespace(array: Any) -> Any:
-    """``numpy`` or ``jax.numpy``, whichever the array is from."""
-    return jnp if isinstance(array, Array) else np
+def namespace(*arrays: Any) -> Any:
+    """``jax.numpy`` if any of the arrays is JAX's, or else ``numpy``."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np

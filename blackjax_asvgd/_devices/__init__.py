@@ -17,20 +17,3 @@ from blackjax_asvgd._devices.program import (
     own_context,
     tracing_lock,
 )
-
-__all__ = [
-    "Batched",
-    "Compiled",
-    "Program",
-    "check_indices",
-    "differentiate",
-    "is_on_a_mesh",
-    "is_tracing",
-    "leads",
-    "may_have_stray_index",
-    "off_the_mesh",
-    "own_context",
-    "single_threaded_blas",
-    "tracing_lock",
-    "wait_for_processes",
-]

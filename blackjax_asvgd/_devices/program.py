@@ -22,6 +22,8 @@ from blackjax_asvgd._devices.snapshot import snapshot
 tracing_lock = threading.RLock()
 # How many numbers a batch may make on the way, to stay in cache, or else in memory.
 _CACHE_NUMBERS, _MEMORY_NUMBERS = 2**21, 2**27
+# Beyond so many numbers for each row a program is *hot*: faster code repays compiling.
+_HOT_FOOTPRINT = 50_000
 # Indexing and factorising are slower in a batch, once they make so many numbers. Each
 # of those loses about what a batch gains on so many entries of a matrix that it shares.
 _SLOW_IN_A_BATCH = "gather", "cholesky", "lu", "eigh"
@@ -45,6 +47,7 @@ class Program:
         self.general = self  # see `partial`
         self.bound: tuple[Any, ...] = ()
         self.footprint = _footprint(closed.jaxpr)
+        self.is_hot = self.footprint > _HOT_FOOTPRINT
         # Reverse-mode differentiation cannot go back through a loop of unknown length.
         self.is_reversible = all(
             e.primitive.name != "while" for e in equations(closed.jaxpr)

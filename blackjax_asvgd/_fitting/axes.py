@@ -1,8 +1,4 @@
-"""The 2 d directions that a coordinatewise kernel runs along, in white coordinates.
-
-People read the marginals of the target's own coordinates. With those alone, the kernel
-would bend the joint distribution to suit them, so it gets the white coordinates too.
-"""
+"""The 2 d directions that the marginals' shapes are fitted along."""
 
 from typing import Any
 
@@ -14,11 +10,6 @@ def unit_axes(whitening: Whitening) -> Whitening:
     """The map from white coordinates to centred ones with an sd of 1."""
     variances = 1 + whitening.basis**2 @ (whitening.stretch**2 - 1)
     return whitening._replace(shift=0, scale=variances**-0.5)
-
-
-def along_both(axes: Whitening, white: Any) -> Any:
-    """Along the target's own coordinates, and then along the white ones."""
-    return namespace(white).concat([axes.to_position(white), white], axis=1)
 
 
 def overlaps_of(axes: Whitening) -> Any:

@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import namespace
-from blackjax_asvgd._fitting.lbfgs import Evaluate
+from blackjax_asvgd._basics import Evaluate, choose, namespace, while_loop
 from blackjax_asvgd._fitting.whitening import Whitening, damped_whitening
 
-_MAX_REFITS = 15
+# Refits end with a gain in nats that no share of the draws would show, with a rate that
+# four failures lead to, or at a number that only an improper posterior reaches.
+_SMALL_GAIN, _MIN_RATE, _MAX_REFITS = 0.1, 0.01, 15
+_MIN_FINITE_SHARE = 1 / 8  # of a Gaussian's draws, to learn anything from them
 _DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)
 
 
 class Fit(NamedTuple):
     gaussian: Whitening
-    elbo: float
-    num_calls: int
+    elbo: Any
 
 
 def antithetic_noise(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
@@ -38,44 +39,59 @@ def diagonal_gaussian(mean: np.ndarray, scale: np.ndarray) -> Whitening:
     return Whitening(mean, scale, np.zeros((len(mean), 0)), np.zeros(0))
 
 
-def score_points(
-    evaluate: Evaluate, points: Any, scales: Any, noise: Any
-) -> tuple[Any, Any]:
-    """The ELBO of a diagonal Gaussian on each point, and better scales for it."""
-    xp = namespace(points)
-    draws = points[:, None] + scales[:, None] * noise
-    values, gradients = evaluate(draws.reshape(-1, points.shape[1]))
-    values = values.reshape(draws.shape[:2])
-    steepness = scales * gradients.reshape(draws.shape).std(axis=1)
-    growth = xp.clip(steepness, 1e-4, 1e4) ** -0.5
-    growth = xp.where(xp.isfinite(values).all(axis=1, keepdims=True), growth, 0.3)
-    return _elbo(values, noise) + xp.log(scales).sum(axis=1), scales * growth
+class _Refining(NamedTuple):
+    best: Fit
+    draws: Any  # of the best, with finite ones in place of any others
+    gradients: Any
+    rate: Any
+    count: Any
+    is_over: Any
 
 
-def refine(evaluate: Evaluate, gaussian: Whitening, noise: np.ndarray) -> Fit:
-    """Improve a Gaussian by Newton steps on its own draws, while the ELBO grows."""
-    best, best_elbo, rate = gaussian, -np.inf, 1.0
-    for num_calls in range(1, _MAX_REFITS + 1):  # noqa: B007
-        draws = gaussian.to_position(noise)
-        values, gradients = evaluate(draws)
-        finite = np.isfinite(values)
-        elbo = float(elbo_of(gaussian, values, noise))
-        gain = elbo - best_elbo
-        if gain > 0 and finite.sum() >= len(noise) // 8:
-            best, best_elbo, rate = gaussian, elbo, min(2 * rate, 1)
-            evidence = draws[finite], gradients[finite]
-        elif best_elbo == -np.inf:
-            gaussian = best = gaussian._replace(scale=gaussian.scale / 4)
-            continue
-        else:
-            rate /= 4
-        if abs(gain) < 0.03 or rate < 0.01:
-            break
-        gaussian = newton_step(*evidence, rate)
-    return Fit(best, best_elbo, num_calls)
+def refine(
+    evaluate: Evaluate,
+    gaussian: Whitening,
+    noise: Any,
+    rank: int | None = None,
+    is_needless: Any = np.False_,
+) -> Fit:
+    """Improve a Gaussian by Newton steps on its own draws, shorter if the ELBO falls.
+
+    In JAX it must have that ``rank`` already.
+    """
+    xp = namespace(noise)
+
+    def refit(state: _Refining) -> _Refining:
+        candidate = choose(
+            xp,
+            state.best.elbo > -xp.inf,
+            lambda: _newton_step(state.draws, state.gradients, state.rate, rank),
+            lambda: gaussian._replace(scale=gaussian.scale * 0.25**state.count),
+        )
+        values, gradients = evaluate(draws := candidate.to_position(noise))
+        is_finite = xp.isfinite(values)
+        elbo = elbo_of(candidate, values, noise).astype(state.best.elbo.dtype)
+        elbo = xp.where(is_finite.mean() < _MIN_FINITE_SHARE, -xp.inf, elbo)
+        rows = xp.argsort(~is_finite, stable=True)
+        rows = rows[xp.arange(len(rows)) % xp.maximum(is_finite.sum(), 1)]
+        gain, rate = elbo - state.best.elbo, xp.minimum(2 * state.rate, 1)
+        best, draws, gradients, rate = choose(
+            xp,
+            elbo >= state.best.elbo,
+            lambda: (Fit(candidate, elbo), draws[rows], gradients[rows], rate),
+            lambda: (state.best, state.draws, state.gradients, state.rate / 4),
+        )
+        count = state.count + 1
+        is_over = (xp.abs(gain) < _SMALL_GAIN) | (rate < _MIN_RATE)
+        is_over |= count == _MAX_REFITS
+        return _Refining(best, draws, gradients, rate, count, is_over)
+
+    one = xp.ones((), noise.dtype)
+    first = _Refining(Fit(gaussian, -xp.inf * one), noise, noise, one, 0, is_needless)
+    return while_loop(xp, lambda state: ~state.is_over, refit, first).best
 
 
-def newton_step(draws: Any, gradients: Any, rate: Any, rank: Any = None) -> Whitening:
+def _newton_step(draws: Any, gradients: Any, rate: Any, rank: int | None) -> Whitening:
     """The Gaussian that is ``rate`` of the way from these draws to the target."""
     gaussian = damped_whitening(draws, gradients, rate, rank)
     pull = gaussian.gradient_to_white(gradients.mean(axis=0))
@@ -84,10 +100,10 @@ def newton_step(draws: Any, gradients: Any, rate: Any, rank: Any = None) -> Whit
 
 def elbo_of(gaussian: Whitening, values: Any, noise: Any) -> Any:
     """``values`` are the log densities at ``gaussian.to_position(noise)``."""
-    return _elbo(values, noise) + gaussian.log_volume()
+    return elbo_less_volume(values, noise) + gaussian.log_volume()
 
 
-def _elbo(values: Any, noise: Any) -> Any:
+def elbo_less_volume(values: Any, noise: Any) -> Any:
     """Less the log volume, for the Gaussian cut down to where the target is finite."""
     xp = namespace(values)
     finite = xp.isfinite(values)

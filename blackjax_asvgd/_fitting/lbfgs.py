@@ -4,42 +4,15 @@ SciPy's and Optax's optimisers would call the model one point at a time, or comp
 again inside their own loop. Here all runs share one batched gradient call.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from itertools import islice
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import namespace
-
-# Rows of positions to (log densities, gradients). Where either is not finite, the log
-# density is minus infinity and the gradient is 0.
-Evaluate = Callable[[Any], tuple[Any, Any]]
+from blackjax_asvgd._basics import Evaluate, for_loop, namespace, while_loop
 
 _MEMORY = 10
 _MIN_ITERATIONS, _MAX_ITERATIONS = 10, 150
-
-
-def mark_failures(values: Any, gradients: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Put log densities and gradients in the form that ``Evaluate`` promises."""
-    values, gradients = np.array(values, float), np.require(gradients, float, "W")
-    good = np.isfinite(values) & (_dot(gradients, gradients) < 1e200)
-    if good.all():
-        return values, gradients
-    return np.where(good, values, -np.inf), np.where(good[:, None], gradients, 0)
-
-
-class Climbed(NamedTuple):
-    """A row for each run."""
-
-    position: np.ndarray
-    diagonal: np.ndarray  # of the inverse Hessian, as far as it is known
-    value: np.ndarray
-    is_finished: np.ndarray
-
-    def take(self, runs: np.ndarray) -> "Climbed":
-        return Climbed(*(array[runs] for array in self))
 
 
 class Ascent(NamedTuple):
@@ -60,20 +33,23 @@ class Ascent(NamedTuple):
         all_finished = (self.iteration > _MIN_ITERATIONS) & self.is_finished.all()
         return all_finished | (self.iteration > self.deadline)
 
+    def ended_if(self, condition: Any) -> "Ascent":
+        deadline = namespace(self.value).where(condition, -1, self.deadline)
+        return self._replace(deadline=deadline)
 
-def climb(
-    evaluate: Evaluate, x: np.ndarray, value: np.ndarray, gradient: np.ndarray
-) -> Iterator[Climbed]:
-    """Climb from each row of ``x``, with one call of ``evaluate`` for each yield."""
-    runs = set_out(x, value, gradient)
-    while not runs.is_over():
-        runs = ascend(evaluate, runs)
-        yield Climbed(runs.position, runs.diagonal, runs.value, runs.is_finished)
+
+def climb(evaluate: Evaluate, runs: Ascent, stop: Any = _MAX_ITERATIONS) -> Ascent:
+    """Up to that iteration, with one call of ``evaluate`` for each."""
+    return while_loop(
+        namespace(runs.position),
+        lambda runs: (runs.iteration < stop) & ~runs.is_over(),
+        partial(_ascend, evaluate),
+        runs,
+    )
 
 
 def climb_to_end(evaluate: Evaluate, starts: np.ndarray, max_steps: int) -> np.ndarray:
-    (end,) = deque(islice(climb(evaluate, starts, *evaluate(starts)), max_steps), 1)
-    return end.position
+    return climb(evaluate, set_out(starts, *evaluate(starts)), max_steps).position
 
 
 def set_out(x: Any, value: Any, gradient: Any) -> Ascent:
@@ -85,7 +61,7 @@ def set_out(x: Any, value: Any, gradient: Any) -> Ascent:
     return Ascent(*state, iteration=0, deadline=_MAX_ITERATIONS - 1)
 
 
-def ascend(evaluate: Evaluate, runs: Ascent) -> Ascent:
+def _ascend(evaluate: Evaluate, runs: Ascent) -> Ascent:
     """One move for each run, which it takes back if it does not gain enough."""
     x, value, gradient, moves, changes, diagonal, length, *_ = runs
     xp = namespace(x)
@@ -128,19 +104,21 @@ def _dot(a: Any, b: Any) -> Any:
 
 def _direction(gradient: Any, moves: Any, changes: Any, diagonal: Any) -> Any:
     """The two-loop recursion. Unfilled history is zero, and has no effect."""
-    curvatures = _dot(moves, changes)
-    scaled = moves / namespace(moves).where(curvatures > 0, curvatures, 1)[..., None]
-    weights = {}
-    direction = gradient
-    for k in reversed(range(_MEMORY)):
-        weights[k] = _dot(scaled[k], direction)
-        direction = direction - weights[k][:, None] * changes[k]
-    direction = diagonal * direction
-    for k in range(_MEMORY):
-        direction += weights[k][:, None] * moves[k]
+    xp, curvatures = namespace(moves), _dot(moves, changes)
+    scaled = moves / xp.where(curvatures > 0, curvatures, 1)[..., None]
+
+    def backwards(number: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        (direction, weights), k = carry, _MEMORY - 1 - number
+        weight = _dot(scaled[k], direction)
+        weights = xp.where(xp.arange(_MEMORY)[:, None] == k, weight, weights)
+        return direction - weight[:, None] * changes[k], weights
+
+    def forwards(k: Any, direction: Any) -> Any:
         excess = _dot(changes[k], direction) - weights[k] * curvatures[k]
-        direction -= excess[:, None] * scaled[k]
-    return direction
+        return direction - excess[:, None] * scaled[k]
+
+    direction, weights = for_loop(xp, _MEMORY, backwards, (gradient, 0 * curvatures))
+    return for_loop(xp, _MEMORY, forwards, diagonal * direction)
 
 
 def _update_diagonal(diagonal: Any, move: Any, change: Any) -> Any:

@@ -7,22 +7,3 @@ from blackjax_asvgd._frontends.positions import Positions, SitePositions, TreePo
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.readers import Reader, is_built_on_pymc, open_model
 from blackjax_asvgd._frontends.room import keeps_pointwise, room_for_a_draw
-
-__all__ = [
-    "AxisNames",
-    "Fitted",
-    "Positions",
-    "Problem",
-    "Reader",
-    "RowDensity",
-    "RowFunction",
-    "Simulation",
-    "SitePositions",
-    "TreePositions",
-    "is_built_on_pymc",
-    "keeps_pointwise",
-    "open_model",
-    "read_logdensity",
-    "room_for_a_draw",
-    "simulate",
-]

@@ -5,9 +5,7 @@ from typing import Any
 import numpy as np
 
 from blackjax_asvgd._fitting import Whitening, estimate_whitening
-from blackjax_asvgd._run import Cloud, Layout, Target
-
-WHITENING = Layout(Whitening, "shift", "scale", "basis", "stretch")
+from blackjax_asvgd._run import Cloud, Target
 
 
 def whitening_of(cloud: Cloud, dtype: Any) -> Whitening:

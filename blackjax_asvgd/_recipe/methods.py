@@ -5,7 +5,6 @@ from typing import Any
 
 from blackjax_asvgd._recipe.alone.mover import Mover
 from blackjax_asvgd._recipe.alone.transport import Transport
-from blackjax_asvgd._recipe.hmc.moves import Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.judge import Judge
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
@@ -14,17 +13,17 @@ from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.search.structure import FindStructure
-from blackjax_asvgd._recipe.walkers.sampling import (
+from blackjax_asvgd._recipe.walkers.goals import (
     ESS_FOR_A_CHECK,
     ESS_FOR_A_REVIEW,
     ESS_FOR_DRAWS,
-    Sample,
 )
+from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
-REVISION = 4
+REVISION = 5
 _Stages = list[Stage[Any]]
 
 
@@ -46,7 +45,7 @@ def default_stages(job: Job, run: Run) -> _Stages:
 
 
 def lone_stages(
-    job: Job, mover_for: Callable[[Moves], Mover[Any]], is_big_data: bool, run: Run
+    job: Job, mover_for: Callable[[Job], Mover[Any]], is_big_data: bool, run: Run
 ) -> _Stages:
     """One method moves the whole cloud, and the walkers only check it.
 
@@ -55,7 +54,7 @@ def lone_stages(
     structure = FindStructure(job, is_wanted=not is_big_data)
     job = structure.job(run)
     start = Start(job, is_narrow=False)
-    transport: Transport[Any] = Transport(job, start, mover_for(job.moves))
+    transport: Transport[Any] = Transport(job, start, mover_for(job))
     ess = 0 if is_big_data else ESS_FOR_A_CHECK
     return [structure, start, transport, *_checks(job, start, transport, ess)]
 

@@ -1,7 +1,6 @@
 """Choosing a call's method, and building the parts that its stages share."""
 
-from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.alone.flow import Flow
 from blackjax_asvgd._recipe.alone.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.alone.mover import Mover
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, density_through
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
 from blackjax_asvgd._recipe.coordinates.centring import Centring
 from blackjax_asvgd._recipe.coordinates.chained import chain
 from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
@@ -76,15 +75,14 @@ class Recipe:
             seeks_modes=is_exact and target.given_points is None,
         )
 
-        @cache
-        def mover_for(moves: Moves) -> Mover[Any]:
-            if uses_minibatches:
-                return MinibatchFlow(target, settings, mesh, meter, self.density)
-            moved = target
-            if moves.conditional is not None:
-                density = density_through(target, moves.conditional.transform)
-                moved = replace(target, density=density)
-            return (Flow if is_asvgd else Baseline)(moved, settings, mesh, meter)
+        kind = MinibatchFlow if uses_minibatches else Flow if is_asvgd else Baseline
+        movers: dict[Moves, Mover[Any]] = {}
+
+        def mover_for(job: Job) -> Mover[Any]:
+            """One for each map, which keeps its compiled code."""
+            if job.moves not in movers:
+                movers[job.moves] = kind(job)
+            return movers[job.moves]
 
         stages = review = partial(methods.review_stages, job, uses_minibatches)
         if is_exact:

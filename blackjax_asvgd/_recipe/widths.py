@@ -14,9 +14,8 @@ from blackjax_asvgd._basics import usable_cores
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._run import Settings
 
-# In numbers that one gradient makes on the way. Up to the second, the time of a call is
-# mostly overhead. Beyond it the model is *hot*, and faster code repays its compiling.
-_CHEAP_FOOTPRINT, _HOT_FOOTPRINT = 3000, 50_000
+# Below so many numbers that one gradient makes on the way, a call is mostly overhead.
+_CHEAP_FOOTPRINT = 3000
 _WALKERS, _WIDE_WALKERS, _ACCELERATOR_WALKERS = 32, 64, 256
 _SEARCH_PATHS, _WIDE_SEARCH_PATHS = 16, 32
 _ON_BIG_DATA = 8  # paths and walkers, where minibatches say that all the data is dear
@@ -44,7 +43,7 @@ def choose_widths(
 ) -> Widths:
     num_devices = 1 if mesh is None else mesh.size
     device = jax.device_put(0).device if mesh is None else mesh.devices.flat[0]
-    is_hot = density.footprint > _HOT_FOOTPRINT
+    is_hot = density.is_hot
     if is_big_data:
         paths, walkers = _ON_BIG_DATA, _ON_BIG_DATA
     elif device.platform != "cpu":

@@ -16,20 +16,3 @@ from blackjax_asvgd._result.predictions import (
     predictive_group,
 )
 from blackjax_asvgd._result.statistics import add_sample_stats, checked_sample_stats
-
-__all__ = [
-    "DRAW_DIMS",
-    "Groups",
-    "Result",
-    "add_sample_stats",
-    "assemble",
-    "build",
-    "checked_labels",
-    "checked_sample_stats",
-    "constant_dataset",
-    "fitted_from",
-    "groups_of",
-    "inherited_labels",
-    "pooled_draws",
-    "predictive_group",
-]

@@ -3,7 +3,6 @@
 from blackjax_asvgd._run.checkpoint import Checkpoint
 from blackjax_asvgd._run.formats import Contents
 from blackjax_asvgd._run.hierarchy import Hierarchy, Placed, uncentre
-from blackjax_asvgd._run.layout import CLOUD, Layout, ListLayout, MatrixLayout
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.reading import read_warm_start, with_states
@@ -11,30 +10,3 @@ from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import LateStage, Method, Stage
 from blackjax_asvgd._run.state import Cloud, Cost, Draws, Run, Verdict
 from blackjax_asvgd._run.target import Minibatches, Target
-
-__all__ = [
-    "CLOUD",
-    "Checkpoint",
-    "Cloud",
-    "Contents",
-    "Cost",
-    "Draws",
-    "Hierarchy",
-    "LateStage",
-    "Layout",
-    "ListLayout",
-    "MatrixLayout",
-    "Meter",
-    "Method",
-    "Minibatches",
-    "Placed",
-    "Run",
-    "Settings",
-    "Stage",
-    "Target",
-    "Verdict",
-    "read_warm_start",
-    "run_to_end",
-    "uncentre",
-    "with_states",
-]

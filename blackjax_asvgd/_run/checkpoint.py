@@ -17,6 +17,7 @@ from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._devices import leads, wait_for_processes
 from blackjax_asvgd._run.formats import Origin, identity_of, write
 from blackjax_asvgd._run.reading import UnreadableError, read_file, signature
+from blackjax_asvgd._run.records import write_states
 from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method
 from blackjax_asvgd._run.state import Cloud, Run
@@ -98,11 +99,7 @@ class Checkpoint:
         identity = identity_of(self._target, self.settings)
         origin = Origin(identity, self._defaults, self._witness, self._start())
         place = {"recipe": signature(method), "stage": run.stage, "round": run.round}
-        states: dict[str, np.ndarray] = {}
-        for stage in method.stages(Run()):
-            if stage.layout is not None:
-                states |= stage.layout.write(stage.name, run.states.get(stage.name))
-        self._replace_file(write(origin, run, place, states))
+        self._replace_file(write(origin, run, place, write_states(run.states)))
         self._next_save = began + (time.monotonic() - began) / _MAX_SHARE_OF_TIME
 
     def _replace_file(self, entries: Any) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from blackjax_asvgd._run.formats import READERS, Contents, identity_of, with_directions
+from blackjax_asvgd._run.records import OutdatedError, read_states
 from blackjax_asvgd._run.settings import Settings
 from blackjax_asvgd._run.stage import Method
 from blackjax_asvgd._run.state import Run
@@ -75,18 +76,13 @@ def with_states(saved: Contents, method: Method) -> Run | None:
     """The run just as it stood, if it was this very method that saved it."""
     if saved.place.get("recipe") != signature(method):
         return None
-    states = {
-        stage.name: state
-        for stage in method.stages(Run())
-        if stage.layout is not None
-        and (state := stage.layout.read(stage.name, saved.states)) is not None
-    }
+    try:
+        states = read_states(saved.states)
+    except OutdatedError:
+        return None
     stage, number = saved.place["stage"], saved.place["round"]
     return replace(saved.run, stage=stage, round=number, states=states)
 
 
 def signature(method: Method) -> list[Any]:
-    names: list[Any] = [method.revision]
-    for stage in method.stages(Run()):
-        names += stage.layout.names(stage.name) if stage.layout else [stage.name]
-    return names
+    return [method.revision, *(stage.name for stage in method.stages(Run()))]

@@ -8,7 +8,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from blackjax_asvgd._basics import brief
-from blackjax_asvgd._run.layout import Layout
 from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.state import Run, Verdict
 
@@ -22,7 +21,6 @@ class Stage(ABC, Generic[State]):
     """
 
     name: str  # for the checkpoint
-    layout: Layout | None = None  # of its state, if it has one
 
     @abstractmethod
     def advance(self, rng: np.random.Generator, run: Run) -> Run:

@@ -8,16 +8,3 @@ from blackjax_asvgd._structure.dense import Dense
 from blackjax_asvgd._structure.fitting import fit_conditional
 from blackjax_asvgd._structure.terms import Terms
 from blackjax_asvgd._structure.walls import Walls
-
-__all__ = [
-    "Bends",
-    "Block",
-    "Blocks",
-    "Conditional",
-    "Curves",
-    "Dense",
-    "Potential",
-    "Terms",
-    "Walls",
-    "fit_conditional",
-]

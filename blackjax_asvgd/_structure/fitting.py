@@ -11,12 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._fitting import (
-    Evaluate,
-    antithetic_noise,
-    climb_to_end,
-    mark_failures,
-)
+from blackjax_asvgd._basics import Evaluate, mark_failures
+from blackjax_asvgd._fitting import antithetic_noise, climb_to_end
 from blackjax_asvgd._structure.bends import fit_bends
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curvature import TooDenseError
@@ -28,6 +24,7 @@ from blackjax_asvgd._structure.scales import (
     NEGLIGIBLE,
     Structure,
     confirm_scales,
+    join_jacobians,
     suspect_scales,
 )
 from blackjax_asvgd._structure.terms import Terms
@@ -69,6 +66,7 @@ def fit_conditional(
     rng: np.random.Generator, terms: Terms, point: np.ndarray
 ) -> tuple[Conditional, np.ndarray] | None:
     """The map and a typical point in its coordinates, if the model suits it."""
+    terms.each = join_jacobians(rng, terms.each, terms.kinds)
     is_suspect = suspect_scales(rng, terms.each, terms.kinds)
     point = point + _OFF_A_KINK * rng.uniform(-1, 1, len(point))
     try:

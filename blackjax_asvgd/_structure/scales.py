@@ -56,6 +56,28 @@ def suspect_scales(
     return is_suspect | among(np.isin(kinds, kinds[is_suspect]) & ~is_tried)
 
 
+def join_jacobians(
+    rng: np.random.Generator, terms: Sequence[Term], kinds: np.ndarray
+) -> list[Term]:
+    """With the Jacobian of positive effects in their prior, if that shows its scale.
+
+    A log-normal density is a normal one of the log only together with that Jacobian.
+    """
+    joined = [*terms]
+    for jacobian in (t for t in terms if len(t.support) > 1 and t.is_log_jacobian):
+        for term in joined:
+            if len(np.setdiff1d(jacobian.support, term.support)) or not term.has_groups:
+                continue
+            both = term.plus(jacobian)
+            is_suspect = suspect_scales(rng, [both], kinds)[both.support]
+            at_zero = is_suspect, np.zeros(len(is_suspect)), np.ones(len(is_suspect))
+            old, new = (_confirmed(rng, t, *at_zero)[0].scales for t in (term, both))
+            if len(new) > len(old):
+                joined = [both if t is term else t for t in joined if t is not jacobian]
+                break
+    return joined
+
+
 def confirm_scales(
     rng: np.random.Generator,
     terms: Sequence[Term],
@@ -65,7 +87,8 @@ def confirm_scales(
 ) -> Structure | None:
     """The suspects that explain all that they do in a term, within widths of the point.
 
-    None if that is only the scale of the noise, which makes no funnel.
+    None if that is only the scale of the noise, which makes no funnel. Groups around
+    a constant other than 0 look like that too, but each has an entry of its own.
     """
     found, is_scale, has_funnel = [], np.zeros_like(is_suspect), False
     is_indirect = np.zeros_like(is_suspect)
@@ -76,6 +99,7 @@ def confirm_scales(
         is_scale[term.support[scaled.scales]] = True
         is_indirect[term.support[indirect]] = True
         is_noise = (scaled.witnesses != _NO_WEIGHT) & ~term.is_flat[scaled.witnesses]
+        has_funnel = has_funnel or (len(is_noise) > 0 and term.has_groups)
         has_funnel |= not is_noise.all()
     return Structure(found, is_scale, is_indirect) if has_funnel else None
 

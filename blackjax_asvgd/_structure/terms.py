@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate
+from blackjax_asvgd._basics import Evaluate
 
 # From rows of positions and a weight for each term, to what ``Evaluate`` returns.
 Weighted = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -61,6 +61,28 @@ class Term:
         """Which entries of the gradient are 0 at the origin, but for rounding."""
         near, far = self.gradient(np.outer([1, 2], self._off_a_kink))
         return np.abs(2 * near - far) < np.abs(far - near)
+
+    @cached_property
+    def is_log_jacobian(self) -> bool:
+        """Whether it is the sum of its coordinates, as for logs of positive values."""
+        return bool(np.allclose(self.gradient(self._uneven), 1, atol=self.grain**0.5))
+
+    @cached_property
+    def has_groups(self) -> bool:
+        """Whether each member of some kind enters it by itself, as in their prior."""
+        origin = np.zeros(len(self.support))
+        for kind in np.flatnonzero(np.bincount(self.kinds) > 1):
+            members = np.flatnonzero(self.kinds == kind)
+            moved = np.isin(np.arange(len(origin)), members[::2]) * self._uneven
+            before, after = self.gradient(np.stack([origin, moved]))[:, members]
+            own, others = (np.abs(after - before)[n::2].max() for n in (0, 1))
+            if others < own * self.grain**0.5:
+                return True
+        return False
+
+    def plus(self, other: "Term") -> "Term":
+        support = np.union1d(self.support, other.support)
+        return Term(self._among, self.weights + other.weights, support)
 
     def gradient(self, rows: np.ndarray) -> np.ndarray:
         """Behind any axes. It is NaN where the term is not finite."""

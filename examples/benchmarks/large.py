@@ -94,7 +94,6 @@ def measure(args, seed):
     data, began = load(args.posteriordb), time.perf_counter()
     draws, gradients, ess, note = fit(seed, model, data, args.max_seconds)
     record = {"seconds": time.perf_counter() - began, "ess": ess(), "note": note}
-    name = name.removesuffix("_unbounded")  # the two share a reference
     if draws is not None and posteriors.has_reference(name, args.posteriordb):
         record |= errors(draws, posteriors.stored_reference(name, args.posteriordb))
     gib = peak_bytes() / 2**30

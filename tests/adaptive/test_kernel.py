@@ -243,3 +243,20 @@ def test_bad_particles_are_refused_or_flagged(algorithm, history):
     _, info = jax.jit(algorithm.step)(KEY, history[0][0]._replace(particles=same))
     assert info.collapsed and not info.settled
     assert not any(info.collapsed for info in history[1])
+
+
+@pytest.mark.parametrize("dimension", [3, 40])
+def test_it_is_the_same_under_a_trace_and_outside_one(dimension, float64):
+    """Outside one it runs in NumPy. With 40 dimensions its whitening has a low rank."""
+    scales = np.geomspace(0.1, 50, dimension)
+    algorithm = adaptive_asvgd(
+        lambda x: jnp.sum(3 * x / scales - jnp.exp(x / scales)), 48
+    )
+    state = algorithm.init(jnp.zeros(dimension), KEY)
+    for _ in range(5):
+        state, _ = algorithm.step(KEY, state)
+    traced, _ = jax.jit(partial(run, algorithm, num_steps=5))(jnp.zeros(dimension))
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, traced)
+    np.testing.assert_allclose(
+        (state.particles - traced.particles) / scales, 0, atol=1e-6
+    )

@@ -48,9 +48,7 @@ def main(folder, num_devices, port=None, process=None):
     # The first call goes on from the file, and the second reads the finished run.
     gaps += [gap(alone, fit(mesh, checkpoint=path)) for _ in range(2)]
     programs = [future.result().as_text() for future in compiler._cache.values()]
-    # A device holds its own particles, in the step that has the whitening's SVD.
-    assert any(f"f64[{128 // mesh.size},10]" in p and "gesdd" in p for p in programs)
-    # And its own walkers, in moves that loop over the conditional map's splines.
+    # A device holds its own walkers, in moves that loop over the map's splines.
     marks = f"f64[{64 // mesh.size},10]", "f64[4,12,", " while("
     assert any(all(mark in p for mark in marks) for p in programs)
     print(mesh.size, max(gaps))

@@ -1,6 +1,5 @@
 """With no options the result is right, or a warning says why not."""
 
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,9 @@ def check_posterior(name, limit=0.1):
     model, data, reference = load_posterior(name)
     posterior = sample(0, model, (data,), log_likelihood=False).posterior
     assert (posteriors.errors(posterior, reference) <= [limit, limit, 0.35]).all()
-    assert posterior.attrs["sequential_gradient_evaluations"] <= 5000
+    # Walkers that meet the Gaussian process's neck begin again, with half the steps.
+    most = 10_000 if name == "gp_pois_regr" else 5000
+    assert posterior.attrs["sequential_gradient_evaluations"] <= most
 
 
 @needs_posteriordb
@@ -130,21 +131,23 @@ def test_an_improper_posterior_warns(logdensity):
     assert "improper" in warning
 
 
+def test_asvgd_alone_enters_a_funnel_in_conditional_coordinates():
+    options = {"refresh": False, "num_particles": 128, "num_steps": 10}
+    idata = sample(0, schools, (EFFECTS, ERRORS, True), **options)
+    assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+
+
 def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
-    """It enters the funnel of the centred schools only in conditional coordinates."""
-    fit = partial(
-        sample,
+    """One step leaves it normal, and the log of a gamma variable has a long tail."""
+    idata, warning = with_warning(
+        sample_logdensity,
         0,
-        schools,
-        (EFFECTS, ERRORS, True),
+        lambda x: x / 2 - jnp.exp(x),
+        0.0,
         refresh=False,
-        num_particles=128,
-        num_steps=10,
+        num_steps=1,
     )
-    mean, sd = schools_tau(EFFECTS, ERRORS)
-    assert_moments(draws(fit(), "tau"), mean, sd)
-    idata, warning = with_warning(fit, reparameterize=False)
-    assert abs(draws(idata, "tau").mean() - mean) > 0.1 * sd
+    assert draws(idata, "x").std() < 0.9 * np.pi / 2**0.5
     assert "drifts" in warning and "refresh=True" in warning
 
 

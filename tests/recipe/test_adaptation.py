@@ -1,15 +1,11 @@
 """The recipe's parts, one by one."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import pytest
-from blackjax.mcmc.hmc import HMCState
 from helpers import assert_moments
 from hypothesis import given
 from hypothesis import strategies as st
 
-from blackjax_asvgd import adaptation, asvgd, damping
+from blackjax_asvgd import adaptation
 
 SEEDS = st.integers(0, 2**31)
 
@@ -61,33 +57,3 @@ def test_find_start_copes_with_bad_scaling():
         0, lambda x: normal((x - mean) / sd), np.zeros(2), 4000
     )
     assert_moments(np.asarray(cloud, float), mean, sd)
-
-
-@pytest.mark.parametrize("first_size", [1e-3, 5.0])
-def test_the_adaptive_step_keeps_the_variance_in_twenty_dimensions(first_size):
-    kernel = adaptation.default_kernel(200, 20)
-    transition = asvgd.build_kernel(
-        kernel, damping=damping.restart(speed=False), convection=False
-    )
-
-    def step(carry, _):
-        state, _, size = adaptation.adaptive_step(
-            transition, None, carry[0], normal, carry[1]
-        )
-        return (state, size), None
-
-    start = asvgd.init(np.random.default_rng(0).normal(1, 0.5, (200, 20)))
-    (state, _), _ = jax.lax.scan(step, (start, jnp.float32(first_size)), length=150)
-    assert_moments(np.asarray(state.particles), 0, 1, 0.02)
-
-
-def test_refresh_reaches_and_keeps_the_target():
-    def move(states, key):
-        keys = jax.random.split(key, 4000)
-        return adaptation.refresh(keys, states, normal, jnp.full(4000, 1.2), 1)[0], None
-
-    x = jnp.full((4000, 1), 2.0)
-    states = HMCState(x, jax.vmap(normal)(x), -x)
-    states, _ = jax.lax.scan(move, states, jax.random.split(jax.random.key(0), 20))
-    # Without the Metropolis correction the sd would be 1.25.
-    assert_moments(np.asarray(states.position), 0, 1, 0.05)

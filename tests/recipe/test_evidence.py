@@ -48,7 +48,7 @@ def test_radon_slopes():
     assert_evidence(idata, multimodal.radon_slopes_evidence(data), 0.3)
 
 
-def test_the_centring_does_not_change_it():
+def test_the_map_does_not_change_it():
     def model():
         tau = numpyro.sample("tau", dist.LogNormal(0, 0.3))
         numpyro.sample("theta", dist.Normal(1, tau).expand([5]))

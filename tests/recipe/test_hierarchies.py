@@ -17,7 +17,7 @@ from helpers import (
     with_warning,
 )
 from jax.scipy.special import logsumexp
-from jax.scipy.stats import norm
+from jax.scipy.stats import logistic, norm
 from known_answers import CASES
 from models import EFFECTS, ERRORS, schools, schools_tau
 from scipy import stats
@@ -97,6 +97,26 @@ def test_without_a_map_each_element_gets_its_own_centring(without_structure):
     assert low < 0.3 and high > 0.8
 
 
+GROUPS = {
+    "around a constant": lambda mu, tau: dist.Normal(7.0, tau),
+    "around a shifted mean": lambda mu, tau: dist.Normal(mu + 7, tau),
+    "log-normal": lambda mu, tau: dist.LogNormal(mu, tau),
+    "log-normal around a constant": lambda mu, tau: dist.LogNormal(2.0, tau),
+}
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_groups_that_are_not_around_zero_get_the_conditional_map(name):
+    def model():
+        mu = numpyro.sample("mu", dist.Normal())
+        tau = numpyro.sample("tau", dist.LogNormal(-1, 1))
+        numpyro.sample("groups", GROUPS[name](mu, tau).expand([10]))
+
+    idata = sample(0, model)
+    assert idata.posterior.attrs["reparameterized"].endswith("standardised given tau")
+    assert_moments(np.log(draws(idata, "tau")), -1, 1)
+
+
 @pytest.mark.parametrize(
     "name",
     [
@@ -116,12 +136,13 @@ def test_known_answers(name, float64):
 
 
 @pytest.mark.parametrize(
-    "mean, text", [(0, "standardised given"), (1, "shifted and scaled along")]
+    "family, text",
+    [(norm, "standardised given"), (logistic, "shifted and scaled along")],
 )
-def test_a_funnel_in_a_plain_log_density_is_opened(mean, text):
+def test_a_funnel_in_a_plain_log_density_is_opened(family, text):
     def funnel(p):
         spread = jnp.exp(p["v"] / 2)
-        return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], mean, spread).sum()
+        return norm.logpdf(p["v"], 0, 3) + family.logpdf(p["x"], 1, spread).sum()
 
     idata = sample_logdensity(0, funnel, {"v": 0.0, "x": np.zeros(9)})
     assert_moments(draws(idata, "v"), 0, 3)

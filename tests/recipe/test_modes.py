@@ -29,7 +29,7 @@ from blackjax_asvgd._recipe.modes.bridge import Mass, bridge
 from blackjax_asvgd._recipe.modes.sharing import weights_of
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
-from blackjax_asvgd._recipe.search import exploration
+from blackjax_asvgd._recipe.search import rounds
 from blackjax_asvgd._recipe.territories import Territories
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 
@@ -185,13 +185,13 @@ def test_tempering_finds_the_bottom_of_a_rugged_bowl(monkeypatch):
     def ripples(x, xp=jnp):
         return 40 * (xp.cos(2 * np.pi * x) - 1) - 9 * (x - 1) ** 2
 
-    calls, temper = [], exploration.temper
+    calls, temper = [], rounds.temper
 
     def watched(*args):
         calls.append(temper(*args))
         return calls[-1]
 
-    monkeypatch.setattr(exploration, "temper", watched)
+    monkeypatch.setattr(rounds, "temper", watched)
     idata = sample_logdensity(0, lambda x: ripples(x).sum(), np.zeros(4))
     (particles,) = calls
     assert np.mean(np.abs(particles - 1) < 0.5) > 0.9

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import norm
 from scipy import sparse
 
+from blackjax_asvgd._basics import mark_failures
 from blackjax_asvgd._devices import differentiate
-from blackjax_asvgd._fitting import mark_failures
 from blackjax_asvgd._structure import Terms, curvature, fit_conditional
 from blackjax_asvgd._structure.elimination import eliminate
 from blackjax_asvgd._structure.quadratic import Part, Quadratic

@@ -1,6 +1,6 @@
 """The one place that knows NumPyro."""
 
-import numpyro.infer  # noqa: F401
+import numpyro.infer
 
 from blackjax_asvgd._basics import repair_numpyro
 

@@ -3,8 +3,9 @@
 For the Markov chain methods each particle is an independent chain.
 """
 
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.sharding import Mesh
 
 from blackjax_asvgd._algorithm import with_gradient
 from blackjax_asvgd._basics import (
@@ -32,8 +32,10 @@ from blackjax_asvgd._recipe.clouds import (
     unwhiten,
     whiten,
 )
+from blackjax_asvgd._recipe.coordinates.base import density_through
 from blackjax_asvgd._recipe.hmc.step_size import tune
-from blackjax_asvgd._run import Cloud, Cost, Layout, Meter, Settings, Target
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._run import Cloud, Cost, Settings
 
 
 class _Task(NamedTuple):
@@ -169,24 +171,19 @@ BASELINES = {
 
 
 class Baseline(Mover[_Memory]):
-    layout = Layout(
-        _Memory,
-        "step_size",
-        "num_rounds",
-        "num_steps",
-        moments=Layout(_Moments, "first", "second"),
-    )
-
-    def __init__(
-        self, target: Target, settings: Settings, mesh: Mesh | None, meter: Meter
-    ) -> None:
-        super().__init__(target, settings, mesh, meter)
-        self._algorithm = BASELINES[settings.method]
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._algorithm = BASELINES[job.settings.method]
         self.steps_per_round = self._algorithm.steps_per_round
 
-    def _compile(self) -> Compiled:
-        target, settings, mesh = self.target, self.settings, self.mesh
-        call, rows_at_once = target.density.call, target.density.block_size(mesh)
+    @cached_property
+    def _compiled(self) -> Compiled:
+        """One step of one chain."""
+        began, target, settings = time.perf_counter(), self.job.target, self.settings
+        program, mesh = target.density, self.job.moves.mesh
+        if conditional := self.job.moves.conditional:
+            program = density_through(target, conditional.transform)
+        call, rows_at_once = program.call, program.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:
             whitening, step_size, count = shared
@@ -200,7 +197,9 @@ class Baseline(Mover[_Memory]):
         )
         shared = example_whitening(target, rank), cloud.logdensity[0], np.int32(0)
         rows = example_keys(settings.num_particles), cloud, self.at_rest(cloud).moments
-        return Compiled(step, target.density.data, shared, rows, mesh)
+        (compiled := Compiled(step, program.data, shared, rows, mesh)).wait()
+        self.job.moves.meter.compile_seconds += time.perf_counter() - began
+        return compiled
 
     def at_rest(self, cloud: Cloud) -> _Memory:
         zeros = np.zeros_like(cloud.position)
@@ -215,7 +214,7 @@ class Baseline(Mover[_Memory]):
         num_rounds = moving.memory.num_rounds + 1
         for _ in range(count):
             size = self.settings.step_size or size
-            outcome = self.compiled.map_chains(
+            outcome = self._compiled.map_chains(
                 (whitening, size, moving.memory.num_steps),
                 (draw_keys(rng, *shape), white, moving.memory.moments),
             )
@@ -229,7 +228,7 @@ class Baseline(Mover[_Memory]):
             )
             white = outcome.cloud
             moving = Moving(unwhiten(white, whitening), whitening, memory)
-            self.meter.add(int(counts.sum()))
+            self.job.moves.meter.add(int(counts.sum()))
             yield Step(moving, Cost(int(counts.sum()), int(counts.max())), stats)
 
 

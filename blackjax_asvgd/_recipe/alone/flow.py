@@ -1,7 +1,7 @@
 """The adaptive kernel's steps for a whole run. Each chain is a cloud of its own."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -13,21 +13,14 @@ from blackjax_asvgd._adaptive import (
     adaptive_transition,
     first_state,
 )
-from blackjax_asvgd._basics import map_blocks
-from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._recipe.alone.mover import Mover, Moving, Step
-from blackjax_asvgd._recipe.clouds import example_cloud
-from blackjax_asvgd._run import Cloud, Cost, Layout
+from blackjax_asvgd._run import Cloud, Cost
 
 Stepped = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
+Stepper = Callable[[int, AdaptiveASVGDState], Stepped]  # for the chain with that number
 
 
 class Flow(Mover[AdaptiveASVGDState]):
-    layout = Layout(
-        AdaptiveASVGDState,
-        *("particles", "momenta", "restart_counts", "speeds", "step_size", "settled"),
-        *("force", "logdensity", "logdensity_grad"),
-    )
     steps_per_round = 12
 
     def at_rest(self, cloud: Cloud) -> AdaptiveASVGDState:
@@ -45,39 +38,23 @@ class Flow(Mover[AdaptiveASVGDState]):
     def steps(
         self, rng: np.random.Generator, moving: Moving[AdaptiveASVGDState], count: int
     ) -> Iterator[Step[AdaptiveASVGDState]]:
-        step = self._stepper(rng, moving)
+        step, chains = self._stepper(rng, moving), range(self.settings.num_chains)
         for _ in range(count):
-            state, info = step(moving.memory)
+            each = [step(n, jax.tree.map(itemgetter(n), moving.memory)) for n in chains]
+            state, info = jax.tree.map(lambda *parts: np.stack(parts), *each)
             stats = {
                 "step_size": moving.memory.step_size.astype(float),
                 "force_norm": info.force_norm.astype(float),
                 "restarts": info.gradient_restart.astype(float),
             }
-            arrays = state.particles, state.logdensity, state.logdensity_grad
-            cloud = Cloud(*(array.astype(float) for array in arrays))
+            cloud = Cloud(state.particles, state.logdensity, state.logdensity_grad)
             moving = moving._replace(cloud=cloud, memory=state)
-            self.meter.add(cloud.logdensity.size)
             cost = Cost(cloud.logdensity.size, 1, int(info.nonfinite.sum()))
             yield Step(moving, cost, stats)
             if self.has_settled(state):
                 return
 
-    def _compile(self) -> Compiled:
-        program, mesh = self.target.density, self.mesh
-
-        def advance(data: Any, _: None, state: AdaptiveASVGDState) -> Stepped:
-            batched = jax.vmap(partial(program.call, data))
-            evaluate = partial(map_blocks, batched, program.block_size(mesh))
-            size = None if self.settings.step_size is None else state.step_size
-            return adaptive_transition(state, evaluate, step_size=size)
-
-        return Compiled(advance, program.data, None, self._example(), mesh)
-
-    def _stepper(
-        self, rng: np.random.Generator, moving: Moving[AdaptiveASVGDState]
-    ) -> Callable[[AdaptiveASVGDState], Stepped]:
-        """One step of all chains, for the round that starts at ``moving``."""
-        return partial(self.compiled.map_chains, None)
-
-    def _example(self) -> AdaptiveASVGDState:
-        return self.at_rest(example_cloud(self.target, self.settings.num_particles))
+    def _stepper(self, rng: np.random.Generator, moving: Moving[Any]) -> Stepper:
+        """For the round that starts at ``moving``."""
+        evaluate, size = self.job.counted_density(), self.settings.step_size
+        return lambda _, state: adaptive_transition(state, evaluate, step_size=size)

@@ -9,10 +9,10 @@ from blackjax_asvgd._basics import load_blackjax
 from blackjax_asvgd._run import Cloud
 
 # A position to that position, its log density and its gradient.
-_Evaluate = Callable[[Any], Cloud]
+_ToPoint = Callable[[Any], Cloud]
 
 
-def ula_step(key: Array, point: Cloud, evaluate: _Evaluate, step_size: Any) -> Cloud:
+def ula_step(key: Array, point: Cloud, evaluate: _ToPoint, step_size: Any) -> Cloud:
     """dx = gradient dt + sqrt(2) dW"""
     diffuse = load_blackjax().sgmcmc.diffusions.overdamped_langevin()
     return evaluate(diffuse(key, point.position, point.gradient, step_size))
@@ -22,7 +22,7 @@ def uld_step(
     key: Array,
     position: Any,
     momentum: Array,
-    evaluate: _Evaluate,
+    evaluate: _ToPoint,
     step_size: Any,
     friction: float = 1.0,
     mass: float = 1.0,

@@ -7,10 +7,9 @@ import numpy as np
 
 from blackjax_asvgd._checks import has_settled
 from blackjax_asvgd._recipe.alone.mover import Memory, Mover, Moving
-from blackjax_asvgd._recipe.clouds import WHITENING
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.start import Start
-from blackjax_asvgd._run import CLOUD, Cloud, Layout, Run, Stage
+from blackjax_asvgd._run import Cloud, Run, Stage
 
 _MAX_ROUNDS = 40
 _USUAL_ROUNDS = 3
@@ -21,9 +20,6 @@ class Transport(Stage[Moving[Memory]]):
 
     def __init__(self, job: Job, start: Start, mover: Mover[Memory]) -> None:
         self._job, self._start, self._mover = job, start, mover
-        self.layout = Layout(
-            Moving, cloud=CLOUD, whitening=WHITENING, memory=mover.layout
-        )
 
     def expected_gradients(self, run: Run) -> int:
         settings = self._job.settings

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._devices import Program
-from blackjax_asvgd._run import Cloud, Draws, Layout, Target
+from blackjax_asvgd._run import Cloud, Draws, Target
 
 Form = Any  # a NamedTuple of arrays or of further forms, whose shapes never change
 
@@ -23,8 +23,6 @@ class _NoForm(NamedTuple):
 
 class Coordinates:
     """The family with one member: the model as it is written."""
-
-    layout = Layout(_NoForm, "nothing")
 
     def __init__(self, target: Target) -> None:
         self.as_written: Form = _NoForm(np.zeros(0, target.centre.dtype))

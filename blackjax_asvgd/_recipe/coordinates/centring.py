@@ -13,7 +13,7 @@ from jax import Array
 
 from blackjax_asvgd._devices import Batched
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
-from blackjax_asvgd._run import Cloud, Draws, Hierarchy, Layout, Placed, Target
+from blackjax_asvgd._run import Cloud, Draws, Hierarchy, Placed, Target
 
 _CHOICES = np.linspace(1, 0, 11)  # the first is the model as it is written
 _MAX_ROWS = 512  # to choose by
@@ -24,8 +24,6 @@ class Centredness(NamedTuple):
 
 
 class Centring(Coordinates):
-    layout = Layout(Centredness, "values")
-
     def __init__(self, target: Target, hierarchy: Hierarchy, batch_size: int) -> None:
         members, place = hierarchy
         self._program = place

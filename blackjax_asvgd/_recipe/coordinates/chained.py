@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
-from blackjax_asvgd._run import Cloud, Draws, Layout, Target
+from blackjax_asvgd._run import Cloud, Draws, Target
 
 
 class _Pair(NamedTuple):
@@ -23,7 +23,6 @@ class _Chained(Coordinates):
         super().__init__(target)
         self._first, self._second = first, second
         self.as_written = _Pair(first.as_written, second.as_written)
-        self.layout = Layout(_Pair, first=first.layout, second=second.layout)
 
     def transform(self, z: Array, form: _Pair) -> tuple[Array, Array]:
         between, second = self._second.transform(z, form.second)

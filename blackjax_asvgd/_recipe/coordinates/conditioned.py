@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form, is_same_form
-from blackjax_asvgd._run import Cloud, Draws, Layout, Target
+from blackjax_asvgd._run import Cloud, Draws, Target
 from blackjax_asvgd._structure import Conditional
 
 
@@ -22,7 +22,6 @@ class Conditioned(Coordinates):
         self, target: Target, other: Coordinates, conditional: Conditional | None
     ) -> None:
         self.conditional, self._other, self._target = conditional, other, target
-        self.layout = Layout(Choice, "is_conditional", other=other.layout)
         self.as_written = Choice(False, other.as_written)
         self.home = Choice(conditional is not None, other.as_written)
 

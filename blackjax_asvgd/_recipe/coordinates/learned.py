@@ -13,7 +13,7 @@ import numpy as np
 from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._recipe.coordinates.base import Coordinates
-from blackjax_asvgd._run import Cloud, Draws, Layout, Target
+from blackjax_asvgd._run import Cloud, Draws, Target
 
 _MAX_SCALE_PARENTS = 2  # each with one more, for the location
 _MAX_DIMENSION = 2000  # since every pair of coordinates is looked at
@@ -47,8 +47,6 @@ class Slopes(NamedTuple):
 
 
 class Learned(Coordinates):
-    layout = Layout(Slopes, "parents", "origin", "loc", "log_scale")
-
     def __init__(self, target: Target) -> None:
         super().__init__(target)
         self._sites, self._dtype = np.array(target.sites), target.centre.dtype

@@ -15,15 +15,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from blackjax_asvgd._basics import map_blocks
+from blackjax_asvgd._basics import Evaluate, map_blocks, mark_failures
 from blackjax_asvgd._devices import Compiled, Program
-from blackjax_asvgd._fitting import (
-    Evaluate,
-    Whitening,
-    mark_failures,
-    padded,
-    whitening_rank,
-)
+from blackjax_asvgd._fitting import Whitening, padded, whitening_rank
 from blackjax_asvgd._recipe.clouds import example_cloud, example_whitening
 from blackjax_asvgd._recipe.coordinates.base import (
     Coordinates,
@@ -103,8 +97,8 @@ class Moves:
         mesh: Mesh | None,
         meter: Meter,
     ) -> None:
-        self._target, self._widths, self._meter = target, widths, meter
-        self._as_written = coordinates.as_written
+        self._target, self._widths, self.meter = target, widths, meter
+        self.mesh, self._as_written = mesh, coordinates.as_written
         (ones,) = target.density.bound
         self._plain = Gradients(
             target.density.general, ones, target.centre, widths, mesh
@@ -175,7 +169,7 @@ class Moves:
                 return whole.map((*shared[:2], num_steps), [rows])[0]
 
         def counted(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
-            self._meter.add(num_steps * len(cloud.position))
+            self.meter.add(num_steps * len(cloud.position))
             return move(num_steps, cloud, noise)
 
         return counted
@@ -195,7 +189,7 @@ class Moves:
 
     def _counted(self, differentiate: Differentiate) -> Evaluate:
         def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self._meter.add(len(rows))
+            self.meter.add(len(rows))
             return mark_failures(*differentiate(rows, True))
 
         return evaluate

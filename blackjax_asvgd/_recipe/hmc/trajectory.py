@@ -11,12 +11,9 @@ random numbers, whose generator is slow to compile, come from the host.
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
-
-from blackjax_asvgd._basics import namespace
+from blackjax_asvgd._basics import for_loop, namespace
 from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._run import Cloud
 
@@ -63,16 +60,10 @@ def hmc_move(
         return shift, momentum, end
 
     carry = xp.zeros_like(noise.momentum), noise.momentum + kick * start.gradient
-    _, momentum, end = _repeat(num_steps, leapfrog, (*carry, start))
+    _, momentum, end = for_loop(xp, num_steps, leapfrog, (*carry, start))
 
     kinetic_energy = mass.kinetic_energy(momentum)
     gain = end.logdensity - start.logdensity + (noise.kinetic_energy - kinetic_energy)
     is_finite = xp.isfinite(gain)
     acceptance = xp.where(is_finite, xp.exp(xp.minimum(gain, 0)), 0)
     return Moved(end.where(noise.threshold < acceptance, start), acceptance, is_finite)
-
-
-def _repeat(count: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
-    if isinstance(count, jax.Array):
-        return jax.lax.fori_loop(0, count, body, carry)
-    return reduce(lambda carry, number: body(number, carry), range(count), carry)

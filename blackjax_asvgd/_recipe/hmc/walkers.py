@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 from blackjax_asvgd._fitting import Whitening
-from blackjax_asvgd._recipe.clouds import WHITENING
-from blackjax_asvgd._recipe.coordinates.base import Coordinates, Form
-from blackjax_asvgd._run import CLOUD, Cloud, Layout
+from blackjax_asvgd._recipe.coordinates.base import Form
+from blackjax_asvgd._run import Cloud
 
 MAX_LEAPFROG_STEPS = 64
 _NEAR_THE_LIMIT = 0.75  # of those
@@ -37,13 +36,3 @@ class Walkers(NamedTuple):
     def is_at_its_limit(self) -> bool:
         """Whether the steps are about as small as a trajectory can afford."""
         return self.steps_per_move() >= _NEAR_THE_LIMIT * MAX_LEAPFROG_STEPS
-
-
-def walkers_layout(coordinates: Coordinates) -> Layout:
-    return Layout(
-        Walkers,
-        *("duration", "leapfrog_size", "age", "largest_size"),
-        cloud=CLOUD,
-        form=coordinates.layout,
-        whitening=WHITENING,
-    )

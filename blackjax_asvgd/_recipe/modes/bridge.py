@@ -17,7 +17,7 @@ from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled
-from blackjax_asvgd._run import Cost, Layout
+from blackjax_asvgd._run import Cost
 
 _FITTED_SHARE = 0.75  # of the history; the rest parts it from the new moves
 _FIT_DRAWS_PER_DIMENSION, _FIT_DRAWS = 32, (1024, 4096)
@@ -30,9 +30,6 @@ _NO_OVERLAP = 0.3  # a standard error that shows that about ten draws made the e
 class Mass(NamedTuple):
     log: float
     error: float  # the standard error of the log
-
-
-MASS = Layout(Mass, "log", "error")
 
 
 def measure_mass(

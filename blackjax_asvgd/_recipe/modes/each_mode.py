@@ -11,16 +11,14 @@ import numpy as np
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.modes.survey import Survey
-from blackjax_asvgd._recipe.search.exploration import EXPLORATION
-from blackjax_asvgd._recipe.search.structure import PoorMapError
+from blackjax_asvgd._recipe.search.structure import without_structure
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._recipe.walkers.visit import (
     RunawayError,
     gather,
-    visit_layout,
 )
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
-from blackjax_asvgd._run import Cost, Layout, ListLayout, Run, Stage
+from blackjax_asvgd._run import Cost, Run, Stage
 
 
 class EachMode(Stage[Survey]):
@@ -28,14 +26,6 @@ class EachMode(Stage[Survey]):
 
     def __init__(self, job: Job, find: FindModes, warm_up: WarmUp, sample: Sample):
         self._job, self._find, self._warm_up, self._sample = job, find, warm_up, sample
-        visit = visit_layout(job.coordinates)
-        self.layout = Layout(
-            Survey,
-            *("num_rounds", "keeps_draws"),
-            found=EXPLORATION,
-            visits=ListLayout(visit),
-            inherited=visit,
-        )
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         survey = (
@@ -43,13 +33,11 @@ class EachMode(Stage[Survey]):
         )
         if (number := survey.under_way()) is not None:
             return self._walk(rng, run, survey, number)
-        try:
-            step = self._find.advance(rng, run, survey)
-        except PoorMapError as error:
-            return error.restarted(run)
-        if step is not None:
-            survey, cost = step
-            return self.go_on(run.charge(*cost), survey)
+        if (step := self._find.advance(rng, run, survey)) is not None:
+            survey, run = step[0], run.charge(*step[1])
+            if survey.found.is_map_poor:
+                return without_structure(run)
+            return self.go_on(run, survey)
         min_ess = self._job.settings.min_ess
         if (number := survey.short_of(min_ess)) is not None:
             visit = survey.visits[number].reopened(min_ess)

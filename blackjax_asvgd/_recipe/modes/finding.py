@@ -6,15 +6,16 @@ import numpy as np
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._checks import is_settled, min_ess
+from blackjax_asvgd._fitting import repair
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.clouds import rounded
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
 from blackjax_asvgd._recipe.modes.survey import Survey
-from blackjax_asvgd._recipe.search.exploration import Exploration, explore
+from blackjax_asvgd._recipe.search.exploration import Exploration
 from blackjax_asvgd._recipe.search.hills import FAINT, Hill
-from blackjax_asvgd._recipe.search.paths import repair
+from blackjax_asvgd._recipe.search.rounds import explore
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.visit import Visit
 from blackjax_asvgd._run import Cloud, Cost, Run, Stage
@@ -127,6 +128,6 @@ def _walkers_around(
     position[~is_own] = position[0] = (
         hill.summit if hill.is_peak else hill.gaussian.shift
     )
-    cloud = Cloud(*repair(rng, density, position)[:3])
+    cloud = Cloud(*repair(density, position)[:3])
     whitening = rounded(hill.gaussian, job.target.centre.dtype)
     return Walkers(cloud, job.home, whitening), density.cost

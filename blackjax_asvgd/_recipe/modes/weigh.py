@@ -10,12 +10,12 @@ import numpy as np
 from blackjax_asvgd._basics import brief
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.modes.bridge import MASS, Mass, measure_mass
+from blackjax_asvgd._recipe.modes.bridge import Mass, measure_mass
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.rounding import rounding_correction
 from blackjax_asvgd._recipe.modes.sharing import total_of, weights_of, with_shared_draws
 from blackjax_asvgd._recipe.walkers.visit import Sampled
-from blackjax_asvgd._run import Cost, LateStage, Layout, ListLayout, Run
+from blackjax_asvgd._run import Cost, LateStage, Run
 
 _GOAL = 0.01  # the standard error of the log of all modes' mass
 _USUAL_GRADIENTS = 12_000  # for a mode
@@ -37,7 +37,6 @@ class Mode(NamedTuple):
 
 class Weigh(LateStage[Weighed]):
     name = "weighing"
-    layout = Layout(Weighed, masses=ListLayout(MASS))
 
     def __init__(self, job: Job, each_mode: EachMode) -> None:
         self._job, self._each_mode = job, each_mode

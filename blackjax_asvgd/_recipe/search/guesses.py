@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate, Whitening
+from blackjax_asvgd._basics import Evaluate
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import Seeds, scatter_seeds

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import Evaluate
 from blackjax_asvgd._fitting import (
-    Evaluate,
+    Scored,
     Whitening,
     climb_to_end,
     damped_whitening,
@@ -15,9 +16,7 @@ from blackjax_asvgd._fitting import (
     fit_noise,
     refine,
 )
-from blackjax_asvgd._recipe.clouds import WHITENING
-from blackjax_asvgd._recipe.search.paths import Scored, has_valley
-from blackjax_asvgd._run import Layout
+from blackjax_asvgd._recipe.search.paths import has_valley
 
 _NEIGHBOURS = 3  # hills that a new point must be parted from by a valley
 # In a hill's white coordinates, a peak's summit is this near to the centre. Climbs
@@ -43,19 +42,6 @@ class Hill(NamedTuple):
     is_scanned: bool = False  # for modes that differ from it in one coordinate
     # Coordinates along which it is a spike beside a far wider mode, or that mode.
     spiky: np.ndarray = _NO_COORDINATES
-
-
-HILL = Layout(
-    Hill,
-    "elbo",
-    "summit",
-    "is_peak",
-    "is_mode",
-    "is_part",
-    "is_scanned",
-    "spiky",
-    gaussian=WHITENING,
-)
 
 
 def new_hills(

@@ -22,7 +22,6 @@ from blackjax_asvgd._recipe.search.hills import (
 )
 from blackjax_asvgd._recipe.search.paths import scatter_seeds
 from blackjax_asvgd._recipe.search.scan import scan
-from blackjax_asvgd._recipe.search.structure import PoorMapError
 
 _MAX_FITS = 32  # for one mode; any further hill is a neighbour of those, too
 # No one step size suits two hills whose widths differ by this factor. So they are two
@@ -64,8 +63,11 @@ def with_neighbours(
     evaluate: CountedDensity,
     known: Sequence[Hill],
     number: int,
-) -> list[Hill]:
-    """The ``known`` hills, and the neighbours of the one with that number."""
+) -> list[Hill] | None:
+    """The ``known`` hills, and the neighbours of the one with that number.
+
+    None if the conditional coordinates do not suit one of them.
+    """
     hills, mode, noise = [*known], known[number], fit_noise(rng, len(job.centre))
     hills[number] = mode._replace(is_scanned=True)
     as_written = partial(evaluate, form=job.coordinates.as_written)
@@ -99,14 +101,14 @@ def with_neighbours(
             hill = fitted_from(evaluate, rows[1:], noise)
             guess = mode.elbo + value - level + growth  # by the mass along the line
             if job.home.is_conditional and guess > max(floor, hill.elbo + _POOR_FIT):
-                raise PoorMapError(evaluate.cost)
+                return None
             index = outline(hill).place_among(outlines, hills)
             if index == len(hills) or hills[index].elbo < floor < hill.elbo:
                 index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]
         if is_nested and index != number and min(mode.elbo, hills[index].elbo) > floor:
             if job.home.is_conditional:  # in which a spike need not lie along an axis
-                raise PoorMapError(evaluate.cost)
+                return None
             for n in (number, index):
                 spiky = np.union1d(hills[n].spiky, [coordinate])
                 hills[n] = hills[n]._replace(is_mode=True, is_part=False, spiky=spiky)

@@ -1,33 +1,28 @@
 """The search for where the target's mass is, and the first clouds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import check_count, seed_words
+from blackjax_asvgd._basics import Evaluate, check_count, mark_failures, seed_words
 from blackjax_asvgd._fitting import (
-    Climbed,
-    Evaluate,
+    SCORING_DRAWS,
     Fit,
     antithetic_noise,
-    climb,
+    best_along_paths,
     diagonal_gaussian,
     fit_noise,
-    mark_failures,
     refine,
-    score_points,
+    repair,
+    set_out,
 )
 
 NUM_RUNS = 32
-_SCORING_ROUNDS, _SCORING_DRAWS = 3, 6
-_FIRST_STOP, _STOP_SPACING = 3.0, 1.6  # a step of a path, and a factor
-_MIN_CLIMB = 20  # steps
-_INTO_A_SPIKE = 10.0  # nats of ELBO that most paths have lost since their best
 _MAX_REDRAWS = 40
 _MAX_OTHER_OPTIMA = 4
 _POINTS_ON_A_LINE = 12
@@ -53,7 +48,6 @@ class Search(NamedTuple):
     fits: list[Fit]  # one for each chain
     others: list[Fit]  # on other hills than the first of those
     num_steps: int  # of the climb
-    num_sequential: int
     num_redrawn: int
 
 
@@ -90,7 +84,7 @@ def find_start(
     batched = jax.jit(jax.vmap(jax.value_and_grad(logdensity_fn)))
 
     def evaluate(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return mark_failures(*batched(rows.astype(dtype)))
+        return mark_failures(*jax.device_get(batched(rows.astype(dtype))))
 
     rng = np.random.default_rng(seed_words(rng_key))
     seeds = scatter_seeds(np.asarray(position, float), np.full(len(position), True))
@@ -99,7 +93,7 @@ def find_start(
         draws = fit.gaussian.to_position(
             rng.normal(size=(num_particles, len(position)))
         )
-        return jnp.asarray(repair(rng, evaluate, draws).position, dtype)
+        return jnp.asarray(repair(evaluate, draws).position, dtype)
 
 
 def scatter_seeds(
@@ -129,35 +123,34 @@ def search(
     rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds, num_chains: int
 ) -> Search:
     """Climb from every seed, and fit Gaussians at the best points met."""
-    starts, num_calls, num_redrawn = finite_starts(rng, evaluate, seeds)
-    points, scales, elbos, num_steps = _best_along_paths(rng, evaluate, *starts)
+    starts, num_redrawn = finite_starts(rng, evaluate, seeds)
+    noise = antithetic_noise(rng, SCORING_DRAWS, seeds.centres.shape[1])
+    ends, (points, scales, elbos) = best_along_paths(evaluate, set_out(*starts), noise)
     noise = fit_noise(rng, points.shape[1])
 
     ranking = np.argsort(-elbos, kind="stable")
     leader = ranking[seeds.eligible[ranking]][0]
     rivals = [run for run in ranking if elbos[run] > elbos[leader] - WORTH_A_FIT]
-    distinct, num_tests = _one_for_each_hill(evaluate, points, [leader, *rivals])
+    distinct = _one_for_each_hill(evaluate, points, [leader, *rivals])
     fits = {
         run: refine(evaluate, diagonal_gaussian(points[run], scales[run]), noise)
         for run in distinct
     }
-    num_calls += num_steps + num_tests + max(fit.num_calls for fit in fits.values())
 
     # Distinct optima get distinct chains, which will disagree if they stay apart.
     chosen = _within([fits[r] for r in fits if seeds.eligible[r]], _WORTH_A_CHAIN)
     return Search(
         [chosen[chain % len(chosen)] for chain in range(num_chains)],
         [fit for fit in fits.values() if fit is not chosen[0]],
-        num_steps,
-        num_calls,
+        ends.iteration,
         num_redrawn,
     )
 
 
 def _one_for_each_hill(
     evaluate: Evaluate, points: np.ndarray, runs: list[int]
-) -> tuple[list[int], int]:
-    """Of runs with no valley between them, the first. Also the calls that were made."""
+) -> list[int]:
+    """Of runs with no valley between them, the first."""
     kept: list[int] = []
     while runs and len(kept) <= _MAX_OTHER_OPTIMA:
         first, *runs = runs
@@ -166,7 +159,7 @@ def _one_for_each_hill(
             runs = list(
                 compress(runs, has_valley(evaluate, points[first], points[runs]))
             )
-    return kept, len(kept)
+    return kept
 
 
 def has_valley(
@@ -187,38 +180,10 @@ def has_valley(
     return ~(np.maximum(dip, kink) < VALLEY)
 
 
-class Repaired(NamedTuple):
-    position: np.ndarray
-    logdensity: np.ndarray
-    gradient: np.ndarray
-    num_calls: int
-    num_nonfinite: int
-
-
-def repair(rng: np.random.Generator, evaluate: Evaluate, cloud: np.ndarray) -> Repaired:
-    """Evaluate a cloud, pulling impossible and far-out particles towards good ones."""
-    cloud = cloud.copy()
-    values, gradients = evaluate(cloud)
-    finite = np.isfinite(values)
-    if not finite.any():
-        raise NoFiniteStartError
-    low, middle, high = np.quantile(values[finite], [0.25, 0.5, 0.75])
-    floor = middle - 10 - 8 * (high - low)
-    anchors = cloud[rng.choice(np.flatnonzero(values >= middle), len(cloud))]
-    num_calls = 1
-    while (bad := values < floor).any():
-        # In the end a particle joins its anchor, where the density is finite.
-        share = 0.5 if num_calls < _MAX_REDRAWS else 0
-        cloud[bad] = anchors[bad] + share * (cloud[bad] - anchors[bad])
-        values[bad], gradients[bad] = evaluate(cloud[bad])
-        num_calls += 1
-    return Repaired(cloud, values, gradients, num_calls, int(np.sum(~finite)))
-
-
 def finite_starts(
     rng: np.random.Generator, evaluate: Evaluate, seeds: Seeds
-) -> tuple[tuple[np.ndarray, ...], int, int]:
-    """(Positions, values, gradients), the calls made and the points redrawn."""
+) -> tuple[tuple[np.ndarray, ...], int]:
+    """(Positions, values, gradients), and the number of points that were redrawn."""
     x, gradients = np.zeros((2, *seeds.centres.shape))
     values = np.full(len(x), -np.inf)
     num_redrawn = 0
@@ -237,69 +202,7 @@ def finite_starts(
         raise NoFiniteStartError
     spares = rng.choice(np.flatnonzero(good & seeds.eligible), len(x))
     rows = np.where(good, np.arange(len(x)), spares)
-    return (x[rows], values[rows], gradients[rows]), attempt + 1, num_redrawn
-
-
-def _best_along_paths(
-    rng: np.random.Generator, evaluate: Evaluate, *starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Each run's point of highest ELBO, its scales and ELBO, and the calls in a row."""
-    noise = scoring_noise(rng, starts[0].shape[1])
-    best, num_calls = None, 0
-    for num_steps, step in stops(climb(evaluate, *starts)):
-        here = score_stop(evaluate, step, noise)
-        best, num_calls = here.or_else(best), num_steps + _SCORING_ROUNDS
-        # A hierarchical model's paths end in a spike, which is no use to follow.
-        if (
-            num_steps > _MIN_CLIMB
-            and np.median(best.elbos - here.elbos) > _INTO_A_SPIKE
-        ):
-            break
-    assert best is not None
-    return *best, num_calls
-
-
-class Scored(NamedTuple):
-    """A diagonal Gaussian for each run."""
-
-    points: np.ndarray
-    scales: np.ndarray
-    elbos: np.ndarray
-
-    def take(self, runs: Any) -> "Scored":
-        return Scored(*(array[runs] for array in self))
-
-    def or_else(self, other: "Scored | None") -> "Scored":
-        """For each run, the better of the two."""
-        if other is None:
-            return self
-        is_better = self.elbos > other.elbos
-        pairs = zip(self, other, strict=True)
-        return Scored(*(np.where(is_better, new.T, old.T).T for new, old in pairs))
-
-
-def scoring_noise(rng: np.random.Generator, dimension: int) -> np.ndarray:
-    return antithetic_noise(rng, _SCORING_DRAWS, dimension)
-
-
-def score_stop(evaluate: Evaluate, step: Climbed, noise: np.ndarray) -> Scored:
-    scales, best = np.sqrt(step.diagonal), None
-    for _ in range(_SCORING_ROUNDS):
-        elbos, next_scales = score_points(evaluate, step.position, scales, noise)
-        best, scales = Scored(step.position, scales, elbos).or_else(best), next_scales
-    assert best is not None
-    return best
-
-
-def stops(path: Iterator[Climbed]) -> Iterator[tuple[int, Climbed]]:
-    """Ever rarer steps of a path, and its last, with their numbers."""
-    next_stop = _FIRST_STOP
-    for number, step in enumerate(path, 1):
-        if was_stop := number >= next_stop:
-            next_stop *= _STOP_SPACING
-            yield number, step
-    if not was_stop:
-        yield number, step
+    return (x[rows], values[rows], gradients[rows]), num_redrawn
 
 
 def _within(fits: list[Fit], gap: float) -> list[Fit]:

@@ -13,12 +13,12 @@ does not grow with the dimension.
 """
 
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._fitting import Evaluate, climb
+from blackjax_asvgd._basics import Evaluate
+from blackjax_asvgd._fitting import climb, set_out
 
 _MAX_GROUPS = 16  # of coordinates that move together
 # Distances, in sds of the known mode. Between two equally heavy tails the density rises
@@ -103,7 +103,7 @@ def _climbed(
         return values, (units * slopes)[:, None]
 
     start = np.zeros((len(places), 1))
-    *_, end = islice(climb(in_units, start, *in_units(start)), _MAX_STEPS)
+    end = climb(in_units, set_out(start, *in_units(start)), _MAX_STEPS)
     summits, widths = (
         places + units * end.position[:, 0],
         units * end.diagonal[:, 0] ** 0.5,

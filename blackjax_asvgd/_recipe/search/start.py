@@ -8,25 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import evenly
-from blackjax_asvgd._fitting import Evaluate, Whitening
-from blackjax_asvgd._recipe.clouds import WHITENING, rounded, whitening_of
+from blackjax_asvgd._basics import Evaluate, evenly
+from blackjax_asvgd._fitting import Whitening, repair
+from blackjax_asvgd._recipe.clouds import rounded, whitening_of
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.search.hills import HILL, Hill
+from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import (
     NoFiniteStartError,
     Search,
-    repair,
     scatter_seeds,
     search,
     with_given_points,
 )
 from blackjax_asvgd._run import (
-    CLOUD,
     Cloud,
-    Cost,
-    Layout,
-    ListLayout,
     Run,
     Stage,
 )
@@ -47,9 +42,6 @@ class Start(Stage[Started]):
     """A narrow start yields only the walkers, and not a whole cloud."""
 
     name = "start"
-    layout = Layout(
-        Started, "num_steps", cloud=CLOUD, whitening=WHITENING, hills=ListLayout(HILL)
-    )
 
     def __init__(self, job: Job, *, is_narrow: bool, keeps_draws: bool = False) -> None:
         self._job, self._is_narrow, self._keeps_draws = job, is_narrow, keeps_draws
@@ -78,11 +70,11 @@ class Start(Stage[Started]):
                 partial(self._scatter, r, evaluate, found, given) for r in rng.spawn(2)
             )
             if not self._is_narrow or settings.record_every:
-                cloud, cost = wide(settings.num_particles)
+                cloud, failures = wide(settings.num_particles)
                 if settings.record_every and not run.paths:
                     run = replace(run, paths=(job.to_model(cloud.position),))
             if self._is_narrow:
-                cloud, cost = narrow(job.widths.walkers // settings.num_chains)
+                cloud, failures = narrow(job.widths.walkers // settings.num_chains)
         except NoFiniteStartError:
             point = seeds.centres[0] + seeds.radii[0] * rng.uniform(
                 -1, 1, len(target.centre)
@@ -92,11 +84,7 @@ class Start(Stage[Started]):
             )
             raise ValueError(reason) from None
 
-        run = run.charge(
-            evaluate.cost.gradients,
-            found.num_sequential + cost.sequential,
-            found.num_redrawn + cost.nonfinite,
-        )
+        run = run.charge(*evaluate.cost).charge(0, 0, found.num_redrawn + failures)
         if not self._keeps_draws:
             draws = job.coordinates.to_model(cloud, job.home).filled(
                 settings.num_particles
@@ -118,8 +106,8 @@ class Start(Stage[Started]):
         found: Search,
         given: np.ndarray | None,
         count: int,
-    ) -> tuple[Cloud, Cost]:
-        """``count`` particles for each chain."""
+    ) -> tuple[Cloud, int]:
+        """``count`` particles for each chain, and how many were not finite."""
         settings, dimension = self._job.settings, len(self._job.target.centre)
         noise = rng.normal(size=(settings.num_chains, count, dimension))
         pairs = zip(cycle(found.fits), noise)
@@ -127,9 +115,10 @@ class Start(Stage[Started]):
         if given is not None:
             whole = np.resize(given, (len(noise), settings.num_particles, dimension))
             clouds = _spread(whole[:, evenly(settings.num_particles, count)], clouds)
-        repaired = [repair(rng, evaluate, cloud) for cloud in clouds]
-        *arrays, num_calls, num_nonfinite = map(np.stack, zip(*repaired, strict=True))
-        return Cloud(*arrays), Cost(0, num_calls.max(), num_nonfinite.sum())
+        *arrays, failures = zip(*(repair(evaluate, c) for c in clouds), strict=True)
+        if np.isinf(arrays[1]).any():
+            raise NoFiniteStartError
+        return Cloud(*map(np.stack, arrays)), sum(failures)
 
 
 def _spread(clouds: np.ndarray, fitted: np.ndarray) -> np.ndarray:

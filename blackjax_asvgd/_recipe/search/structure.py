@@ -6,38 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cost, Layout, ListLayout, MatrixLayout, Run, Stage
+from blackjax_asvgd._run import Cost, Run, Stage
 from blackjax_asvgd._structure import (
-    Bends,
-    Block,
-    Blocks,
     Conditional,
-    Curves,
-    Dense,
-    Potential,
     Terms,
-    Walls,
     fit_conditional,
-)
-
-_POTENTIAL = Layout(
-    Potential, "precision", "information", "parents", "shares", coupling=MatrixLayout()
-)
-_BLOCK = Layout(
-    Block,
-    *("effects", "prior"),
-    axes=MatrixLayout(),
-    to_axes=MatrixLayout(),
-    potentials=ListLayout(_POTENTIAL),
-)
-_CONDITIONAL = Layout(
-    Conditional,
-    *("effects", "stretch", "powers"),
-    curves=Layout(Curves, "scales", "origins", "coefficients"),
-    blocks=Layout(Blocks, "log_volume", each=ListLayout(_BLOCK)),
-    walls=Layout(Walls, "coordinates", "softness"),
-    bends=Layout(Bends, "scales", "centres", "widths", "strengths", "shear"),
-    dense=Layout(Dense, "informations", curvatures=MatrixLayout()),
 )
 
 
@@ -54,13 +27,10 @@ class Found(NamedTuple):
         return widths
 
 
-class PoorMapError(Exception):
-    """The coordinates do not suit all the modes. It holds the cost of seeing that."""
-
-    def restarted(self, run: Run) -> Run:
-        """As if no structure had been found."""
-        run, states = run.charge(*self.args[0]), {FindStructure.name: None}
-        return replace(run, draws=None, paths=(), stage=1, round=0, states=states)
+def without_structure(run: Run) -> Run:
+    """Back at the start, as if no structure had been found."""
+    states = {FindStructure.name: None}
+    return replace(run, draws=None, paths=(), stage=1, round=0, states=states)
 
 
 def find_structure(rng: np.random.Generator, job: Job) -> tuple[Found | None, Cost]:
@@ -80,7 +50,6 @@ def find_structure(rng: np.random.Generator, job: Job) -> tuple[Found | None, Co
 
 class FindStructure(Stage[Found | None]):
     name = "structure"
-    layout = Layout(Found, "mode", conditional=_CONDITIONAL)
 
     def __init__(self, job: Job, is_wanted: bool = True) -> None:
         self._job, self._is_wanted = job, is_wanted and job.settings.reparameterize

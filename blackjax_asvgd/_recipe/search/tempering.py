@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from blackjax_asvgd._basics import draw_keys, load_blackjax, wrap_keys
-from blackjax_asvgd._fitting import Evaluate
+from blackjax_asvgd._basics import Evaluate, draw_keys, load_blackjax, wrap_keys
 from blackjax_asvgd._run import Cloud
 
 _PARTICLES, _MAX_TEMPERATURES, _MOVES = 256, 30, 8

@@ -1,59 +1,36 @@
 """The warm walkers go on until their history holds enough independent draws."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
-from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.walkers.goals import (
+    MARGIN,
+    Goals,
+    growth_for_precision,
+    is_out_of_reach,
+)
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import retune
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, Sampled, Visit
 from blackjax_asvgd._recipe.walkers.warm_up import gradients_per_move
 from blackjax_asvgd._run import Cost, Draws
 
-# The errors of means are then at most about 0.04 sd before the polish.
-ESS_FOR_DRAWS, ESS_FOR_A_CHECK = 800, 1000
-# Against so many, an error of 0.2 sd shows in any of hundreds of means and sds.
-ESS_FOR_A_REVIEW = 4000
-# In a heavy tail one walker's excursion can inflate an sd, whatever the ranks say.
-_MAX_SD_ERROR = 0.07  # a standard error, as a share of the sd
-_MAX_GROWTH_FOR_SDS = 3.0  # of the effective sample size, since an sd may be infinite
-_MIN_MOVES = 32
-# At least the first, since a rejected move repeats its draw. With the second, products
-# of coordinates are about as precise as those of independent draws.
-_MOVES_PER_DRAW, _MOVES_PER_PRECISE_DRAW = 1.5, 2.3
 # Beyond this, or if it is large, the history is thinned, if it has draws enough.
 _MAX_KEPT_MOVES = 256
-_ROUND_GRADIENTS = 400  # in a row
-_MIN_ROUND_MOVES = 8
+# A round is short, for Ctrl-C and the checkpoint, but long enough to hide its overhead.
+_ROUND_GRADIENTS, _MIN_ROUND_MOVES = 400, 8  # the first are in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
-_MARGIN = 1.1  # on the growth, since the diagnostics are noisy
-_WORTH_RETUNING = 2.0  # a growth
+_WORTH_RETUNING = 2.0  # a growth, beside which the gradients of tuning are few
 _STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
 # It is also dropped if the whitening's widest axis grows by this factor. The walkers
 # were then still spreading along it, which no single coordinate need show.
 _STILL_SPREADING = 2.0
 _WORTH_SMALLER_STEPS = 0.02  # the share of the draws that a neck may have cost
-_SPARE_SHARE = 3.0  # a factor, since a mode's share is at first only a guess
-_MIN_SHARE_FOR_A_VERDICT = 0.005
-
-
-class _Goals(NamedTuple):
-    """A mode with a small share of the mass has lower ones, and smaller budgets."""
-
-    ess: float  # in every coordinate, for precision
-    min_ess: float  # in every feature, for the checks
-    needs_a_verdict: bool
-    effort: float  # from 0 to 1
-    patience: float  # from 1 up: a factor on the budgets for a verdict
-    num_draws: float  # that the history must supply
-    min_moves: int
-    kept_moves: int  # that thinning must leave
 
 
 class Sample:
@@ -88,26 +65,8 @@ class Sample:
             moves -= state.num_moves
         return moves * gradients_per_move(job, visit)
 
-    def _goals(self, job: Job, share: float, asked: float) -> _Goals:
-        share, num_walkers = min(_SPARE_SHARE * share + 1e-3, 1), job.widths.walkers
-        needed = min_ess(num_walkers, share)
-        effort = needed / min_ess(num_walkers)
-        num_draws = self.supplies_draws * share * job.settings.num_draws
-        ess = max(effort * self._ess, needed * 1.25)
-        for_draws, for_ess = (
-            max(math.ceil(_MOVES_PER_DRAW * count / num_walkers), _MIN_MOVES)
-            for count in (num_draws, max(ess, asked))
-        )
-        return _Goals(
-            ess=ess,
-            min_ess=max(needed, asked),
-            needs_a_verdict=share > _MIN_SHARE_FOR_A_VERDICT,
-            effort=effort,
-            patience=max(asked / budgets.ESS_FOR_A_BUDGET, 1),
-            num_draws=num_draws,
-            min_moves=for_draws,
-            kept_moves=max(for_draws, for_ess),
-        )
+    def _goals(self, job: Job, share: float, asked: float) -> Goals:
+        return Goals.of(job, self._ess, self.supplies_draws, share, asked)
 
 
 def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
@@ -124,7 +83,7 @@ def _moves_for_a_round(state: Sampled) -> int:
     return -(-num_moves // pair) * pair
 
 
-def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
+def _extended(job: Job, goals: Goals, state: Sampled, walk: Walk) -> Sampled:
     thinning = state.thinning
     kept = np.s_[:, thinning - 1 :: thinning]
     new = job.coordinates.to_model(walk.history.take(kept), state.walkers.form)
@@ -150,7 +109,7 @@ def _extended(job: Job, goals: _Goals, state: Sampled, walk: Walk) -> Sampled:
 
 
 def _looked_over(
-    rng: np.random.Generator, job: Job, goals: _Goals, state: Sampled, spent: Cost
+    rng: np.random.Generator, job: Job, goals: Goals, state: Sampled, spent: Cost
 ) -> tuple[Sampled, Cost]:
     """Diagnose the history. Then end it, or plan more moves, perhaps better tuned."""
     diagnostics = diagnose(state.history, state.has_moved)
@@ -162,16 +121,16 @@ def _looked_over(
         size = walkers.leapfrog_size / 2
         walkers = walkers._replace(leapfrog_size=size, largest_size=size)
         return _afresh(walkers, state.num_moves), Cost()
-    growth = _growth_for_precision(job, goals, state, diagnostics, spent)
+    growth = growth_for_precision(job, goals, state, spent)
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
         # Walkers that never moved would count as one draw each.
         needed = goals.min_ess / max(diagnostics.ess.min() - job.widths.walkers / 2, 1)
-        if _is_out_of_reach(job, goals, needed, state, spent):
+        if is_out_of_reach(job, goals, needed, state, spent):
             return _given_up(rng, job, goals, state)
         growth = max(growth, needed)
     elif growth <= 1:
         return ended(job, state), Cost()
-    moves_wanted = int(state.num_moves * min(_MARGIN * growth, _MAX_GROWTH))
+    moves_wanted = int(state.num_moves * min(MARGIN * growth, _MAX_GROWTH))
     state = state._replace(moves_wanted=moves_wanted)
     if moves_wanted >= _WORTH_RETUNING * state.num_moves:
         return _retuned(rng, job, goals, state, diagnostics)
@@ -186,7 +145,7 @@ def ended(job: Job, state: Sampled) -> Sampled:
 def _retuned(
     rng: np.random.Generator,
     job: Job,
-    goals: _Goals,
+    goals: Goals,
     state: Sampled,
     diagnostics: Diagnostics,
 ) -> tuple[Sampled, Cost]:
@@ -213,7 +172,7 @@ def _retuned(
 
 
 def _given_up(
-    rng: np.random.Generator, job: Job, goals: _Goals, state: Sampled
+    rng: np.random.Generator, job: Job, goals: Goals, state: Sampled
 ) -> tuple[Sampled, Cost]:
     """It ends, unless the conditional coordinates were at fault."""
     if not state.walkers.form.is_conditional:
@@ -235,38 +194,3 @@ def _tried(
     new, cost = with_the_better_side(rng, job, walkers, state.history, price)
     has_changed = new.form.is_conditional != walkers.form.is_conditional
     return new, has_changed and ess < min_ess(count), cost
-
-
-def _is_out_of_reach(
-    job: Job, goals: _Goals, growth: float, state: Sampled, spent: Cost
-) -> bool:
-    num_sides = 1 + job.home.is_conditional  # see `with_the_better_side`
-    budget = goals.patience * num_sides * budgets.IN_A_ROW_FOR_A_VERDICT
-    left = budget - spent.sequential
-    has_tried = spent.sequential > goals.patience * budgets.IN_A_ROW_BEFORE_GIVING_UP
-    return has_tried and growth > 1 + left / state.sequential
-
-
-def _growth_for_precision(
-    job: Job, goals: _Goals, state: Sampled, diagnostics: Diagnostics, spent: Cost
-) -> float:
-    """How many times longer the history should be, as far as the budget goes.
-
-    The effective sample size is taken to grow in step with the moves.
-    """
-    columns, num_walkers = job.features.columns, job.widths.walkers
-    growth = goals.ess / diagnostics.ess_bulk[columns.coordinates].min()
-    if goals.num_draws:
-        _, sd_errors = Reference.of(state.history, columns).noise
-        for_sds = sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR
-        moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
-        growth = max(
-            growth,
-            min(for_sds, _MAX_GROWTH_FOR_SDS * growth),
-            moves / state.num_moves,
-        )
-    left = min(
-        goals.effort * budgets.IN_A_ROW - spent.sequential,
-        (goals.effort * budgets.WALKERS - spent.gradients) / num_walkers,
-    )
-    return min(growth, 1 + left / state.sequential / _MARGIN)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, turned_back
-from blackjax_asvgd._recipe.coordinates.base import Coordinates
-from blackjax_asvgd._recipe.hmc.walkers import Walkers, walkers_layout
-from blackjax_asvgd._run import Cost, Draws, Layout, Settings
+from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._run import Cost, Draws, Settings
 
 _NO_COST = Cost()
 
@@ -72,27 +71,6 @@ class Visit(NamedTuple):
 
     def charge(self, cost: Cost) -> "Visit":
         return self._replace(cost=self.cost.plus(cost))
-
-
-def visit_layout(coordinates: Coordinates) -> Layout:
-    sampled = Layout(
-        Sampled,
-        *("has_moved", "has_diverged", "thinning", "moves_wanted", "sequential"),
-        walkers=walkers_layout(coordinates),
-        history=Layout(Draws, "position", "logdensity"),
-        tally=Layout(Tally, "moves", "divergent", "short", "short_nonfinite"),
-        diagnostics=Layout(
-            Diagnostics, "ess_bulk", "ess_tail", "r_hat", "is_split", "edge_acceptance"
-        ),
-        reference=Layout(Reference, "mean", "sd", "noise", "is_ignored"),
-    )
-    return Layout(
-        Visit,
-        *("hill", "share", "windows", "is_warm", "asked"),
-        walkers=walkers_layout(coordinates),
-        cost=Layout(Cost, "gradients", "sequential", "nonfinite"),
-        sampled=sampled,
-    )
 
 
 def gather(history: Draws, settings: Settings) -> Draws:
