@@ -72,7 +72,7 @@ def from_model(
             explain, advice = reader.flat.explain_failure, reader.precision_advice
             start = density.finite_start(start, lambda row: explain(row) + advice)
             # All of it now, since the user may go on to change the model's data.
-            problem = reader.problem(USUAL_DRAWS, True)
+            problem = reader.problem(USUAL_DRAWS, True, True)
             warn_of(problem.notes, stacklevel=2)
             values = RowFunction(problem.target.outputs, dtype)
     first = positions.unravel(start)

@@ -3,7 +3,6 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -100,24 +99,32 @@ class Compiled:
 
 
 class Batched:
-    """``program(row)``, for any number of rows, in batches of one size."""
+    """``program(row, *shared)``, for any number of rows, in batches of one size."""
 
-    def __init__(self, program: Program, example: Any, batch_size: int) -> None:
-        def apply(data: Any, _: None, rows: Any) -> Any:
-            batched = jax.vmap(partial(program.call, data))
-            return map_blocks(batched, program.block_size(), rows)
+    def __init__(
+        self,
+        program: Program,
+        example: Any,
+        batch_size: int,
+        shared: tuple[Any, ...] = (),
+    ) -> None:
+        call, block_size = program.call, program.block_size()
+
+        def apply(data: Any, shared: Any, rows: Any) -> Any:
+            batched = jax.vmap(lambda row: call(data, row, *shared))
+            return map_blocks(batched, block_size, rows)
 
         self._batch_size = batch_size
         batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
-        self.compiled = Compiled(apply, program.data, None, batch)
+        self.compiled = Compiled(apply, program.data, shared, batch)
 
-    def __call__(self, rows: Any) -> Any:
+    def __call__(self, rows: Any, *shared: Any) -> Any:
         count = len(jax.tree.leaves(rows)[0])
         indices = np.resize(
             np.arange(count), (-(-count // self._batch_size), self._batch_size)
         )
         batches = [jax.tree.map(itemgetter(index), rows) for index in indices]
-        outputs = self.compiled.map(None, batches)
+        outputs = self.compiled.map(shared, batches)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 

@@ -8,14 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._checks import diverged
-from blackjax_asvgd._recipe.coordinates.base import (
-    Map,
-    convert,
-    is_same_map,
-)
-from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
+from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
 from blackjax_asvgd._recipe.features import Features
-from blackjax_asvgd._recipe.hmc.moves import Moves
+from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE, is_divergent
 from blackjax_asvgd._recipe.hmc.trajectory import Integrator, Moved, MoveNoise
 from blackjax_asvgd._recipe.hmc.walk import Walk, walk
@@ -29,15 +25,15 @@ from blackjax_asvgd._structure import Conditional
 class CountedDensity:
     """A density as an ``Evaluate``, which counts what it costs."""
 
-    def __init__(self, moves: Moves, home: Map) -> None:
-        self._moves, self._home, self.cost = moves, home, Cost()
+    def __init__(self, density: Density, home: Form) -> None:
+        self._density, self._home, self.cost = density, home, Cost()
 
     def __call__(
-        self, rows: np.ndarray, coordinates: Map | None = None
+        self, rows: np.ndarray, form: Form | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At home, unless another map is given."""
+        """At home, unless another form is given."""
         self.cost = self.cost.plus(Cost(len(rows), 1))
-        cloud = self._moves.evaluate(rows, coordinates or self._home)
+        cloud = self._density(rows, form or self._home)
         return cloud.logdensity, cloud.gradient
 
 
@@ -45,6 +41,7 @@ class Job(NamedTuple):
     target: Target
     settings: Settings
     widths: Widths
+    coordinates: Conditioned
     moves: Moves
     centre: np.ndarray  # at home, where the search starts
     features: Features
@@ -54,30 +51,25 @@ class Job(NamedTuple):
 
     def following(self, conditional: Conditional, centre: np.ndarray) -> "Job":
         """The job whose home is those coordinates."""
+        coordinates = self.coordinates.following(conditional)
         moves = self.moves.following(conditional, centre)
-        return self._replace(moves=moves, centre=centre)
+        return self._replace(coordinates=coordinates, moves=moves, centre=centre)
 
     @property
-    def conditional(self) -> Conditional | None:
-        return self.moves.conditional
+    def density(self) -> Density:
+        return self.moves.evaluate
 
     @property
-    def home(self) -> Map:
-        """The map in which the search works, and so that of hills and territories."""
-        return self.conditional or AS_WRITTEN
+    def home(self) -> Form:
+        """The form in which the search works, and so that of hills and territories.
 
-    def rival_of(self, coordinates: Map) -> Map | None:
-        """What walkers can try instead, if they mix badly."""
-        if self.conditional is None:
-            return None
-        return AS_WRITTEN if coordinates is self.conditional else self.conditional
-
-    def density(self, z: np.ndarray, coordinates: Map = AS_WRITTEN) -> Cloud:
-        return self.moves.evaluate(z, coordinates)
+        It is the conditional one if there is any, or else the model as it is written.
+        """
+        return self.coordinates.home
 
     def counted_density(self) -> CountedDensity:
         """At home."""
-        return CountedDensity(self.moves, self.home)
+        return CountedDensity(self.density, self.home)
 
     def walk(
         self,
@@ -89,10 +81,10 @@ class Job(NamedTuple):
     ) -> Walk:
         """Within the territory."""
         if self.territory is None:
-            integrator = self.moves.integrator(walkers.coordinates, walkers.whitening)
+            integrator = self.moves.integrator(walkers.form, walkers.whitening)
             return walk(rng, integrator, walkers, num_moves, None, is_strict)
         integrator = self._among_spikes(self.territory, walkers)
-        log_share = partial(self.log_share, coordinates=walkers.coordinates)
+        log_share = partial(self.log_share, form=walkers.form)
         return walk(rng, integrator, walkers, num_moves, log_share, is_strict)
 
     def _among_spikes(self, territory: Territory, walkers: Walkers) -> Integrator:
@@ -102,14 +94,14 @@ class Job(NamedTuple):
         the spike more often.
         """
         path: list[np.ndarray] = []
-        integrator = self.moves.integrator(walkers.coordinates, walkers.whitening, path)
+        integrator = self.moves.integrator(walkers.form, walkers.whitening, path)
 
         def move(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
             path[:] = [cloud.position]
             moved = integrator(num_steps, cloud, noise)
             if not (failed := is_divergent(moved.acceptance, moved.is_finite)).any():
                 return moved
-            z = convert(np.stack(path)[:, failed], walkers.coordinates, self.home)
+            z = self.convert(np.stack(path)[:, failed], walkers.form, self.home)
             is_near = np.delete(territory.among.is_near(z), territory.mode, axis=-1)
             failed[failed] = (is_near & ~is_near[0]).any(axis=(0, 2))
             return moved._replace(
@@ -118,31 +110,35 @@ class Job(NamedTuple):
 
         return move
 
+    def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
+        if is_same_form(form, new):
+            return z
+        position, _ = self.coordinates.to_model(Draws(z, z[..., 0]), form)
+        return self.coordinates.from_model(position, new)
+
     def to_home(self, position: np.ndarray) -> np.ndarray:
-        return self.home.from_model(position)
+        return self.convert(position, self.coordinates.as_written, self.home)
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """From home."""
-        return self.home.to_model(z)[0]
+        return self.convert(z, self.home, self.coordinates.as_written)
 
-    def log_share(self, z: np.ndarray, coordinates: Map) -> np.ndarray:
+    def log_share(self, z: np.ndarray, form: Form) -> np.ndarray:
         """What the territory adds to the log density."""
         if self.territory is None:
             return np.zeros(z.shape[:-1])
-        return self.territory.log_share(convert(z, coordinates, self.home))
+        return self.territory.log_share(self.convert(z, form, self.home))
 
-    def local_density(self, z: np.ndarray, coordinates: Map) -> Cloud:
+    def local_density(self, z: np.ndarray, form: Form) -> Cloud:
         """The model's log density, with the gradient of the mode at hand."""
-        cloud = self.density(z, coordinates)
+        cloud = self.density(z, form)
         if self.territory is None:
             return cloud
-        return cloud._replace(
-            gradient=cloud.gradient + self.share_gradient(z, coordinates)
-        )
+        return cloud._replace(gradient=cloud.gradient + self.share_gradient(z, form))
 
-    def share_gradient(self, z: np.ndarray, coordinates: Map) -> Any:
+    def share_gradient(self, z: np.ndarray, form: Form) -> Any:
         """What it adds to the gradient. That is known only at home."""
-        if self.territory and is_same_map(coordinates, self.home):
+        if self.territory and is_same_form(form, self.home):
             return self.territory.gradient(z)
         return 0.0
 

@@ -53,15 +53,15 @@ class Judge(LateStage[None]):
         found = [m.sampled.diagnostics for m in weighty if m.sampled.diagnostics]
         tallies = [mode.sampled.tally for mode in weighty]
         # Draws that are not the walkers' own were made at home.
-        is_at_home = job.conditional and not job.is_exact
-        coordinates = job.home if is_at_home else modes[0].sampled.walkers.coordinates
+        is_at_home = job.home.is_conditional and not job.is_exact
+        form = job.home if is_at_home else modes[0].sampled.walkers.form
         run = run.report(
             num_walkers=job.widths.walkers,
             ess_bulk=float(min(each.ess_bulk.min() for each in found)),
             ess_tail=float(min(each.ess_tail.min() for each in found)),
             r_hat=float(max(each.r_hat.max() for each in found)),
             divergent_share=max(tally.divergent / tally.moves for tally in tallies),
-            reparameterized=coordinates.describe(job.target.sites),
+            reparameterized=job.coordinates.describe(form),
         )
         if "num_modes" in run.attributes:
             assert run.modes is not None
@@ -139,7 +139,7 @@ def _of_the_joint(mode: Mode, draws: Draws) -> Iterator[str]:
     history = mode.sampled.history
     history = history.filled(min(history.position.shape[1], _MAX_JOINT_MOVES))
     history, draws = (
-        each._replace(position=walkers.coordinates.from_model(each.position))
+        each._replace(position=job.coordinates.from_model(each.position, walkers.form))
         for each in (history, draws)
     )
     return check_joint(job.features.columns, history, draws, walkers.whitening)

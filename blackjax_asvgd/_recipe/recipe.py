@@ -12,9 +12,14 @@ from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.alone.flow import Flow
 from blackjax_asvgd._recipe.alone.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.alone.mover import Mover
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._recipe.coordinates.centring import Centring
+from blackjax_asvgd._recipe.coordinates.chained import chain
+from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
+from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.going_on import taken_up
-from blackjax_asvgd._recipe.hmc.moves import Moves
+from blackjax_asvgd._recipe.hmc.moves import Density, Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.search.start import Start
@@ -53,13 +58,16 @@ class Recipe:
         uses_minibatches = is_asvgd and target.minibatches is not None
         is_exact = is_default(target, settings)
         widths = choose_widths(target.density, settings, mesh, uses_minibatches)
-        moves = Moves(target, widths, mesh, meter)
-        self.density = moves.evaluate
+        coordinates = _coordinates(target, settings)
+        moves = Moves(target, coordinates, widths, mesh, meter)
+        self.density: Density = moves.evaluate
+        conditioned = Conditioned(target, coordinates, None)
         features = Features(target, settings.num_particles)
         self._job = job = Job(
             target,
             settings,
             widths,
+            conditioned,
             moves,
             target.centre,
             features,
@@ -116,3 +124,12 @@ class Recipe:
     def wait_for_compiler(self) -> None:
         for compiled in self._compiled:
             compiled.wait()
+
+
+def _coordinates(target: Target, settings: Settings) -> Coordinates:
+    families: list[Coordinates] = []
+    if settings.reparameterize and target.hierarchy is not None:
+        families.append(Centring(target, target.hierarchy, settings.num_particles))
+    elif settings.reparameterize and Learned.suits(target):
+        families.append(Learned(target))
+    return chain(target, families)

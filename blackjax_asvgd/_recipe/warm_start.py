@@ -7,9 +7,6 @@ import numpy as np
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import fit_noise, refine
 from blackjax_asvgd._recipe.clouds import rounded, whiten
-from blackjax_asvgd._recipe.coordinates.base import (
-    as_draws,
-)
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.survey import Survey
@@ -62,7 +59,7 @@ def _with_walkers(
     (visit,), density = survey.visits, job.counted_density()
     walkers, count = (visit.sampled or visit).walkers, job.widths.walkers
     old = walkers.cloud.take(evenly(len(walkers.cloud.position), count))
-    new, run = job.density(old.position, walkers.coordinates), run.charge(count, 1)
+    new, run = job.density(old.position, walkers.form), run.charge(count, 1)
     if not new.is_bounded():
         return run.report(warm_start="nothing")
     whitening = rounded(walkers.whitening, job.target.centre.dtype)
@@ -83,7 +80,7 @@ def _with_walkers(
     hills = [Hill(fit.gaussian, fit.elbo, fit.gaussian.shift) for fit in fits]
 
     survey = Survey(Exploration(hills, survey.found.max_steps), [], inherited)
-    ends = as_draws(walkers.coordinates, walkers.cloud)
+    ends = job.coordinates.to_model(walkers.cloud, walkers.form)
     draws = gather(Draws(*(array[:, None] for array in ends)), job.settings)
     return replace(
         run.charge(*density.cost).report(warm_start="walkers"),

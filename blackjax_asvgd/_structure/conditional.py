@@ -127,10 +127,6 @@ class Conditional(NamedTuple):
         values, gradients = self._in_batches(transformed, z, in_threads)
         return values, gradients
 
-    def refitted(self, z: np.ndarray, gradient: np.ndarray) -> "Conditional":
-        """It comes from the density itself, so draws teach it nothing."""
-        return self
-
     def outruns(self, dtype: np.dtype, mode: np.ndarray) -> bool:
         """Whether x in this type is too coarse to resolve u, in a tail of some scale.
 

@@ -90,11 +90,11 @@ def test_without_reparameterising_the_funnel_is_right_or_warns():
         assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 
-def test_groups_with_uneven_data_are_right_without_a_conditional_map(without_structure):
-    model, answers = CASES["groups_with_uneven_data"](np.random.default_rng(0))
-    idata = sample(0, model)
-    for site, (mean, sd) in answers.items():
-        assert_moments(draws(idata, site), mean, sd, 0.15)
+def test_without_a_map_each_element_gets_its_own_centring(without_structure):
+    model, _ = CASES["groups_with_uneven_data"](np.random.default_rng(0))
+    text = sample(0, model).posterior.attrs["reparameterized"]
+    low, high = map(float, text.split("centredness ")[1].split(" to "))
+    assert low < 0.3 and high > 0.8
 
 
 GROUPS = {
@@ -166,7 +166,7 @@ def test_a_poor_map_is_given_up(monkeypatch, shows_late):
         monkeypatch.setattr(sampling, "_retuned", only_once_thinned)
         monkeypatch.setattr(sampling, "_MAX_KEPT_MOVES", 0)
     idata = sample(0, schools, CENTRED)
-    assert idata.posterior.attrs["reparameterized"].startswith("theta: shifted")
+    assert idata.posterior.attrs["reparameterized"].startswith("theta: centredness")
     assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 

@@ -180,10 +180,9 @@ class Baseline(Mover[_Memory]):
     def _compiled(self) -> Compiled:
         """One step of one chain."""
         began, target, settings = time.perf_counter(), self.job.target, self.settings
-        program, mesh = (
-            density_through(target, self.job.home.transform),
-            self.job.moves.mesh,
-        )
+        program, mesh = target.density, self.job.moves.mesh
+        if conditional := self.job.moves.conditional:
+            program = density_through(target, conditional.transform)
         call, rows_at_once = program.call, program.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:

@@ -7,9 +7,6 @@ import numpy as np
 
 from blackjax_asvgd._checks import has_settled
 from blackjax_asvgd._recipe.alone.mover import Memory, Mover, Moving
-from blackjax_asvgd._recipe.coordinates.base import (
-    as_draws,
-)
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._run import Cloud, Run, Stage
@@ -44,7 +41,7 @@ class Transport(Stage[Moving[Memory]]):
             count = min(count, num_steps - run.num_steps)
         before, to_model = (
             moving.cloud,
-            partial(as_draws, job.home),
+            partial(job.coordinates.to_model, form=job.home),
         )
         for step in self._mover.steps(rng, moving, count):
             moving, run = step.moving, run.charge(*step.cost)

@@ -1,169 +1,150 @@
-"""Funnels that the conditional map misses, opened by one that is learned from draws.
+"""Funnels in a plain log density, opened by a map that is learned from the draws.
 
-A few coordinates h are *parents*, and stay as they are. For their *children*,
-x = loc + exp(log_scale) z. The loc is linear in h. The log scale is a hyperbola, since
-it follows h in a funnel's neck, and levels off where the data takes over. A gradient's
-size is about the inverse of the scale, so regressing its log on h gives the log scale.
+A few coordinates h are *parents*, and stay as they are. For the others,
+x = loc + exp(log_scale) z, where loc and log_scale are linear in h. A gradient's size
+is about the inverse of the scale, so regressing its log on h gives the log scale.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import starmap
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
-from scipy.linalg import block_diag
 
-from blackjax_asvgd._basics import Evaluate, full_precision, namespace
+from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._checks import noise_bound
+from blackjax_asvgd._recipe.coordinates.base import Coordinates
+from blackjax_asvgd._run import Cloud, Draws, Target
 
-_CANDIDATES = 64  # for parents. Each is compared with all d, so the cost is linear.
-_LIKELY = 2.5  # standard errors, which noise reaches in under 1% of the coordinates
-_MIN_SHARED_VARIANCE = 0.1  # with the children; a parent with less is not their centre
-_MIN_GAIN = 1.0  # in the loss, to which a normal coordinate adds 1
+_MAX_SCALE_PARENTS = 2  # each with one more, for the location
+_MAX_DIMENSION = 2000  # since every pair of coordinates is looked at
+_LIKELY = 2.5  # standard errors
+_MIN_SHARED_VARIANCE = 0.1  # between the children and a location parent
+_MIN_GAIN = 1.0  # in sum(sd(z) sd(gradient)), which is d for independent normals
 
 
-class Learned(NamedTuple):
-    """A ``Map``. Without children, it is the model as it is written."""
+class Slopes(NamedTuple):
+    parents: Any  # (k, d): each row picks one coordinate, or none
+    origin: Any  # (k,): of h
+    loc: Any  # (1 + k, d): the intercept, then the slopes
+    log_scale: Any  # (k, d)
 
-    children: np.ndarray  # their indices
-    parents: np.ndarray  # likewise
-    origin: np.ndarray  # (parent,): of h
-    intercepts: np.ndarray  # (child,): of loc
-    loc: np.ndarray  # (parent, child)
-    log_scale: np.ndarray  # (parent, child): the slopes at h = 0
-    bends: np.ndarray  # (parent, child): what they gain towards large h
+    def at(self, position: Any) -> tuple[Any, Any]:
+        """The loc and the log scale, at x or at z alike. In NumPy or in JAX."""
+        h = position @ self.parents.T - self.origin
+        return self.loc[0] + h @ self.loc[1:], h @ self.log_scale
 
-    def transform(self, z: Array) -> tuple[Array, Array]:
-        with full_precision():
-            loc, log_scale = self._at(z)
-        x = loc + namespace(z).exp(log_scale) * z[self.children]
-        log_jacobian = log_scale.sum().astype(z.dtype)
-        return z.at[self.children].set(x.astype(z.dtype)), log_jacobian
+    def to_model(self, z: Any) -> tuple[Any, Any]:
+        """x, and the log of the Jacobian."""
+        loc, log_scale = self.at(z)
+        return loc + namespace(z).exp(log_scale) * z, log_scale.sum(axis=-1)
 
-    def to_model(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        loc, log_scale = self._at(z)
-        x = loc + np.exp(log_scale) * z[..., self.children]
-        return self._with_children(z, x), log_scale.sum(axis=-1)
+    def from_model(self, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+        """z, and the gradient with respect to it."""
+        loc, log_scale = self.at(cloud.position)
+        offset, scale, g = cloud.position - loc, np.exp(log_scale), cloud.gradient
+        through_parents = g @ self.loc[1:].T + (g * offset + 1) @ self.log_scale.T
+        return offset / scale, g * scale + through_parents @ self.parents
 
-    def from_model(self, position: np.ndarray) -> np.ndarray:
-        loc, log_scale = self._at(position)
-        z = (position[..., self.children] - loc) * np.exp(-log_scale)
-        return self._with_children(position, z)
 
-    def evaluate(
-        self, density: Evaluate, z: np.ndarray, in_threads: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if len(self.children) == 0:
-            return density(z)
-        position, log_jacobian = self.to_model(z)
-        values, gradients = density(position)
-        return values + log_jacobian, self._pull_back(position, gradients)
+class Learned(Coordinates):
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._sites, self._dtype = np.array(target.sites), target.centre.dtype
+        self.as_written = self._rounded(_no_slopes(len(target.centre)))
 
-    def refitted(self, z: np.ndarray, gradient: np.ndarray) -> "Learned":
-        """A new one must do clearly better on walkers that it was not fitted to."""
-        x = self.to_model(z)[0]
-        scales = np.exp(self._at(x)[1])
-        g = self._with_children(gradient, gradient[..., self.children] / scales).copy()
-        g[..., self.parents] -= self._through_parents(x, g)
-        training, held_out, every = (
-            (np.concatenate(x[walkers]), np.concatenate(g[walkers]))
-            for walkers in (np.s_[::2], np.s_[1::2], np.s_[:])
-        )
-        old = min(self, AS_WRITTEN, key=lambda each: each._loss(*held_out))
-        gain = old._loss(*held_out) - _fit(*training)._loss(*held_out)
-        return _fit(*every) if gain > _MIN_GAIN else old
+    @staticmethod
+    def suits(target: Target) -> bool:
+        return target.is_opaque and 1 < len(target.centre) <= _MAX_DIMENSION
 
-    def describe(self, sites: Sequence[str]) -> str:
+    def transform(self, z: Any, form: Slopes) -> tuple[Any, Any]:
+        return form.to_model(z)
+
+    def to_model(self, cloud: Cloud | Draws, form: Slopes) -> Draws:
+        position, log_jacobian = form.to_model(cloud.position)
+        return Draws(position, cloud.logdensity - log_jacobian)
+
+    def from_model(self, position: np.ndarray, form: Slopes) -> np.ndarray:
+        loc, log_scale = form.at(position)
+        return (position - loc) * np.exp(-log_scale)
+
+    def choose(
+        self,
+        last: Slopes,
+        history: np.ndarray,
+        evaluate: Callable[[Slopes], Cloud | None],
+    ) -> Slopes:
+        """A new form must do clearly better on walkers that it was not fitted to."""
+        if (known := evaluate(self.as_written)) is None:
+            return last
+        training, held_out = (known.take(np.s_[n::2]).reshape(-1) for n in (0, 1))
+        old = min(last, self.as_written, key=lambda form: _loss(form, held_out))
+        if not _loss(_fit(training), held_out) < _loss(old, held_out) - _MIN_GAIN:
+            return old
+        return self._rounded(_fit(known.reshape(-1)))
+
+    def describe(self, form: Slopes) -> str:
         children, parents = (
-            ", ".join(dict.fromkeys(sites[n] for n in sorted(indices)))
-            for indices in (self.children, self.parents)
+            ", ".join(dict.fromkeys(self._sites[matrix.any(axis=0)].tolist()))
+            for matrix in (form.log_scale, form.parents)
         )
         return f"{children}: shifted and scaled along {parents}" if children else "none"
 
-    def _at(self, position: Any) -> tuple[Any, Any]:
-        """The loc and the log scale, at x or at z alike. In NumPy or in JAX."""
-        h = position[..., self.parents] - self.origin
-        return self.intercepts + h @ self.loc, h @ self.log_scale + _hinge(
-            h
-        ) @ self.bends
-
-    def _with_children(self, array: np.ndarray, children: np.ndarray) -> np.ndarray:
-        if len(self.children):
-            array = array.astype(float)
-            array[..., self.children] = children
-        return array
-
-    def _pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """From the gradient in x to that in z."""
-        in_children = gradient[..., self.children] * np.exp(self._at(x)[1])
-        in_z = self._with_children(gradient, in_children).copy()
-        in_z[..., self.parents] += self._through_parents(x, gradient)
-        return in_z
-
-    def _through_parents(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        g, h = gradient[..., self.children], x[..., self.parents] - self.origin
-        in_logs = g * (x[..., self.children] - self._at(x)[0]) + 1
-        straight = g @ self.loc.T + in_logs @ self.log_scale.T
-        return straight + in_logs @ self.bends.T * h / (1 + _hinge(h))
-
-    def _loss(self, x: np.ndarray, gradient: np.ndarray) -> float:
-        sds = self.from_model(x).std(axis=0), self._pull_back(x, gradient).std(axis=0)
-        return float(np.nan_to_num(np.dot(*sds), nan=np.inf))
+    def _rounded(self, form: Slopes) -> Slopes:
+        return Slopes(*(array.astype(self._dtype) for array in form))
 
 
-AS_WRITTEN = Learned(*np.zeros((2, 0), int), *np.zeros((2, 0)), *np.zeros((3, 0, 0)))
+def _no_slopes(dimension: int) -> Slopes:
+    count = 2 * _MAX_SCALE_PARENTS
+    return Slopes(
+        parents=np.zeros((count, dimension)),
+        origin=np.zeros(count),
+        loc=np.zeros((1 + count, dimension)),
+        log_scale=np.zeros((count, dimension)),
+    )
 
 
-def _fit(x: np.ndarray, gradient: np.ndarray) -> Learned:
-    fields = [*zip(AS_WRITTEN, *_funnels(x, gradient), strict=True)]
-    vectors, matrices = fields[:4], fields[4:]
-    return Learned(*map(np.concatenate, vectors), *starmap(block_diag, matrices))
+def _loss(form: Slopes, cloud: Cloud) -> float:
+    z, gradient = form.from_model(cloud)
+    return float(np.nan_to_num(z.std(axis=0) @ gradient.std(axis=0), nan=np.inf))
 
 
-def _hinge(h: Any) -> Any:
-    return (1 + h**2) ** 0.5 - 1
+def _fit(cloud: Cloud) -> Slopes:
+    """Each coordinate goes to the parent that explains its scale best."""
+    x, (num_rows, dimension) = cloud.position, cloud.position.shape
+    centred, log_widths = x - x.mean(axis=0), _log_widths(cloud.gradient)
+    correlations = _unit_columns(centred).T @ _unit_columns(log_widths)
+    is_real = np.abs(correlations) > noise_bound(correlations.size) / np.sqrt(num_rows)
+    strengths = np.where(is_real & ~np.eye(dimension, dtype=bool), correlations**2, 0)
 
-
-def _funnels(x: np.ndarray, gradient: np.ndarray) -> Iterator[Learned]:
-    """A map for each scale. A coordinate goes to the one that best tells its width."""
-    centred, log_widths = x - x.mean(axis=0), _log_widths(gradient)
-    units, widths = _unit_columns(centred), _unit_columns(log_widths)
-    candidates = np.argsort(-_shared(units, widths))[:_CANDIDATES]
-    scores = units[:, candidates].T @ widths * np.sqrt(len(x))  # in standard errors
-    scores[np.arange(len(candidates)), candidates] = 0
-    is_real = np.abs(scores) > noise_bound(x.shape[1] ** 2)
-
-    is_free = np.ones(x.shape[1], bool)  # neither a parent nor a child so far
-    while True:
-        strengths = is_real * scores**2 * is_free * is_free[candidates, None]
-        best = strengths.sum(axis=1).argmax()
-        scale, own = candidates[best], scores[best]
+    form = _no_slopes(dimension)
+    is_free = np.ones(dimension, bool)  # neither a parent nor a child so far
+    for row in range(0, len(form.parents), 2):
+        candidates = strengths * is_free * is_free[:, None]
+        parent = candidates.sum(axis=1).argmax()
         # Once there is a funnel, weaker evidence will do for its other children.
-        is_likely = np.sign(own @ strengths[best]) * own > _LIKELY
-        is_free[scale] = False
-        children = np.flatnonzero(is_free & is_likely & (strengths.max(0) <= own**2))
+        sign = np.sign(correlations[parent] @ candidates[parent])
+        is_likely = sign * correlations[parent] > _LIKELY / np.sqrt(num_rows)
+        has_no_better = candidates.max(axis=0) <= correlations[parent] ** 2
+        is_free[parent] = False
+        children = np.flatnonzero(is_free & is_likely & has_no_better)
         if len(children) == 0:
-            return
+            break
         is_free[children] = False
-        curves = np.column_stack([centred[:, scale], _hinge(centred[:, scale])])
-        slopes = _pooled_slopes(curves - curves.mean(axis=0), log_widths[:, children])
-        weights = np.exp(-curves @ np.median(slopes, axis=1))[:, None]
-        anchors = _anchors(x, children, weights, is_free)
-        is_free[anchors], is_child = False, ~np.isin(children, anchors)
-        children, parents = children[is_child], np.append(scale, anchors)
+        slopes = _pooled_slopes(centred[:, parent], log_widths[:, children])
+        weights = np.exp(-centred[:, [parent]] * np.median(slopes))
+        anchor = _anchor(x, children, weights, is_free)
+        children, slopes = children[children != anchor], slopes[children != anchor]
 
-        # The location is where the funnel's neck points, so it leaves the scale out.
-        design = np.column_stack([np.ones(len(x)), centred[:, anchors]])
-        loc = np.linalg.lstsq(weights * design, weights * x[:, children])[0]
-        is_scale, origin = (parents == scale)[:, None], x[:, parents].mean(axis=0)
-        matrices = loc * ~is_scale, *(slopes[:, None, is_child] * is_scale)
-        yield Learned(children, parents, origin, loc[0], *matrices)
-
-
-def _shared(columns: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Each column's sum of squared products with the others, with no d x d matrix."""
-    return np.sum(columns * np.linalg.multi_dot([others, others.T, columns]), axis=0)
+        picks = [parent] if anchor is None else [parent, anchor]
+        rows = row + np.arange(len(picks))
+        is_free[picks] = False
+        form.parents[rows, picks], form.origin[rows] = 1, x[:, picks].mean(axis=0)
+        form.log_scale[row, children] = slopes
+        # The location is where the funnel's neck points, so it leaves the parent out.
+        design = np.column_stack([np.ones(num_rows), centred[:, picks[1:]]])
+        solution = np.linalg.lstsq(weights * design, weights * x[:, children])[0]
+        form.loc[np.ix_([0, *(1 + rows[1:])], children)] = solution
+    return form
 
 
 def _log_widths(gradients: np.ndarray) -> np.ndarray:
@@ -177,23 +158,22 @@ def _unit_columns(matrix: np.ndarray) -> np.ndarray:
     return matrix / (np.linalg.norm(matrix, axis=0) + 1e-300)
 
 
-def _pooled_slopes(curves: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
-    """Curve x child. Drawn to their mean, as far as they differ only by noise."""
-    solver = np.linalg.pinv(curves)
-    slopes = solver @ log_widths
-    noise = np.mean(log_widths**2) * np.sum(solver**2, axis=1)
-    doubt = np.minimum(noise / (slopes.var(axis=1) + 1e-300), 1)[:, None]
-    return slopes + doubt * (slopes.mean(axis=1, keepdims=True) - slopes)
+def _pooled_slopes(h: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
+    """Drawn to their mean, as far as their differences are only noise."""
+    slopes = h @ log_widths / (h @ h)
+    noise = np.mean(log_widths**2) / (h @ h)
+    trust = max(1 - noise / (slopes.var() + 1e-300), 0)
+    return slopes.mean() + trust * (slopes - slopes.mean())
 
 
-def _anchors(
+def _anchor(
     x: np.ndarray, children: np.ndarray, weights: np.ndarray, is_free: np.ndarray
-) -> np.ndarray:
-    """The one coordinate that the children follow in the neck, or none."""
+) -> int | None:
+    """The coordinate that the children follow in the neck, if there is one."""
     centre = np.average(x, axis=0, weights=weights[:, 0] ** 2)
     weighted = _unit_columns(weights * (x - centre))
-    is_child = np.isin(np.arange(x.shape[1]), children)
-    shared = (_shared(weighted, weighted[:, children]) - is_child) / len(children)
-    shared *= is_free | is_child
-    best = shared.argmax(keepdims=True)
-    return best[shared[best] > _MIN_SHARED_VARIANCE]
+    shared = (weighted.T @ weighted[:, children]) ** 2
+    shared[children, np.arange(len(children))] = 0
+    shared[~is_free & ~np.isin(np.arange(x.shape[1]), children)] = 0
+    best = int(shared.mean(axis=1).argmax())
+    return best if shared[best].mean() > _MIN_SHARED_VARIANCE else None

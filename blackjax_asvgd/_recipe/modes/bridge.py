@@ -36,18 +36,15 @@ def measure_mass(
     rng: np.random.Generator, job: Job, mode: Sampled, goal: float, budget: float
 ) -> tuple[Mass, Cost]:
     """It goes on until the error is below the goal, or the gradients are spent."""
-    walkers, coordinates = mode.walkers, mode.walkers.coordinates
+    walkers, form = mode.walkers, mode.walkers.form
     gaussian, cost = _fit(job, mode)
 
     def log_ratios(white: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
         """Of the symmetric mode over the Gaussian. ``known`` is the model's density."""
         z, mirrored = gaussian.to_position(white), gaussian.to_position(-white)
-        here = job.density(z, coordinates).logdensity if known is None else known
-        there = job.density(mirrored, coordinates).logdensity
-        both = (
-            here + job.log_share(z, coordinates),
-            there + job.log_share(mirrored, coordinates),
-        )
+        here = job.density(z, form).logdensity if known is None else known
+        there = job.density(mirrored, form).logdensity
+        both = here + job.log_share(z, form), there + job.log_share(mirrored, form)
         both_sides = np.logaddexp(*np.nan_to_num(both, nan=-np.inf, neginf=-np.inf))
         log_normal = -np.sum(white**2 + math.log(2 * math.pi), axis=-1) / 2
         return both_sides - math.log(2) + gaussian.log_volume() - log_normal
@@ -99,9 +96,9 @@ def _fit(job: Job, mode: Sampled) -> tuple[Whitening, Cost]:
     _, num_moves, dimension = mode.history.position.shape
     rows = np.concatenate(mode.history.position[:, : int(_FITTED_SHARE * num_moves)])
     count = min(np.clip(_FIT_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS), len(rows))
-    coordinates = mode.walkers.coordinates
-    z = coordinates.from_model(rows[evenly(len(rows), count)])
-    gradient = job.local_density(z, coordinates).gradient
+    form = mode.walkers.form
+    z = job.coordinates.from_model(rows[evenly(len(rows), count)], form)
+    gradient = job.local_density(z, form).gradient
     gaussian = estimate_whitening(z, gradient)
     # For a Gaussian target, this Newton step leaves no noise in the mean.
     step = np.clip(

@@ -9,11 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
-from blackjax_asvgd._recipe.coordinates.base import (
-    Map,
-    convert,
-)
-from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.coordinates.base import Form
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled, gather
@@ -35,10 +31,8 @@ def out_of_reach(
     if len(left) == 0:
         return left, Cost()
     origins = evenly(len(left), job.widths.walkers)
-    z = convert(points[left], job.home, walkers.coordinates)
-    walkers = walkers._replace(
-        cloud=job.density(z, walkers.coordinates).take(origins), age=0
-    )
+    z = job.convert(points[left], job.home, walkers.form)
+    walkers = walkers._replace(cloud=job.density(z, walkers.form).take(origins), age=0)
     stays_apart, cost = _walk_freely(rng, job, regions, walkers, origins)
     return left[stays_apart], cost.plus(Cost(len(left), 1))
 
@@ -67,14 +61,14 @@ def _walk_freely(
         cost, walkers = cost.plus(walk.cost), walk.walkers
         means = walk.history.position.mean(axis=1)
         # From a pass, a group may split among the modes, and its mean is then in none.
-        at_home = convert(means, walkers.coordinates, job.home)
+        at_home = job.convert(means, walkers.form, job.home)
         nearest = np.argmin([region.distances(at_home) for region in regions], axis=0)
         groups = (np.flatnonzero(origins == n) for n in np.unique(origins))
         most = (
             own[nearest[own] == np.bincount(nearest[own]).argmax()] for own in groups
         )
         z = np.stack([means[own].mean(axis=0) for own in most])
-        stays_apart = _is_apart(regions, convert(z, walkers.coordinates, job.home))
+        stays_apart = _is_apart(regions, job.convert(z, walkers.form, job.home))
         if not stays_apart.any() or cost.sequential >= _MAX_GRADIENTS:
             break
     return stays_apart, cost
@@ -90,7 +84,7 @@ class _Region:
     def __init__(self, job: Job, mode: Sampled) -> None:
         self._job, self._walkers = job, mode.walkers
         rows = np.concatenate(gather(mode.history, job.settings).position)
-        self._rows = self._to_white(rows, AS_WRITTEN)
+        self._rows = self._to_white(rows, job.coordinates.as_written)
 
     def distances(self, position: np.ndarray) -> np.ndarray:
         offsets = self._to_white(position, self._job.home) - self._rows.mean(axis=0)
@@ -103,6 +97,6 @@ class _Region:
         along = (self._rows - centre) @ offsets.T / distances
         return (distances > _FAR) & (np.abs(along - distances).min(axis=0) > _NEAR)
 
-    def _to_white(self, position: np.ndarray, coordinates: Map) -> np.ndarray:
-        z = convert(position, coordinates, self._walkers.coordinates)
+    def _to_white(self, position: np.ndarray, form: Form) -> np.ndarray:
+        z = self._job.convert(position, form, self._walkers.form)
         return self._walkers.whitening.to_white(z)

@@ -11,12 +11,7 @@ import numpy as np
 from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.clouds import whiten
-from blackjax_asvgd._recipe.coordinates.base import (
-    Map,
-    as_draws,
-    is_same_map,
-)
-from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.polish.refitting import misfit
 from blackjax_asvgd._run import Cloud, Cost, Draws
@@ -31,9 +26,9 @@ class ExtrapolatedDensity:
     """For the draws of one mode in all chains, as one N x d cloud."""
 
     def __init__(
-        self, job: Job, coordinates: Map, whitening: Whitening, cloud: Cloud
+        self, job: Job, form: Form, whitening: Whitening, cloud: Cloud
     ) -> None:
-        self._job, self._coordinates, self.whitening = job, coordinates, whitening
+        self._job, self._form, self.whitening = job, form, whitening
         self.known = Cloud(
             *self._by_rows(
                 lambda *rows: _single(whiten(Cloud(*rows), whitening)), cloud
@@ -67,18 +62,18 @@ class ExtrapolatedDensity:
         return Draws(*self._by_rows(self._to_model, white))
 
     def logdensity_of_the_model(self, white: Draws) -> np.ndarray:
-        if is_same_map(self._coordinates, AS_WRITTEN):
+        if is_same_form(self._form, self._job.coordinates.as_written):
             return white.logdensity
         return self._by_rows(lambda *rows: self._to_model(*rows)[1:], white)[0]
 
     def _to_model(self, white: np.ndarray, logdensity: np.ndarray) -> Draws:
         unwhitened = Draws(self.whitening.to_position(white), logdensity)
-        return as_draws(self._coordinates, unwhitened)
+        return self._job.coordinates.to_model(unwhitened, self._form)
 
     def _evaluate(self, white: np.ndarray) -> Cloud:
         def at(rows: np.ndarray) -> Sequence[np.ndarray]:
             z = self.whitening.to_position(rows)
-            _, values, gradients = self._job.local_density(z, self._coordinates)
+            _, values, gradients = self._job.local_density(z, self._form)
             return values, self.whitening.gradient_to_white(gradients).astype(_WHITE)
 
         self.known = Cloud(white, *self._by_rows(at, [white]))

@@ -64,10 +64,8 @@ def _of_the_main_axes(
     """From more of the history than the walkers were tuned on."""
     rows = np.concatenate(history.position)
     rows = rows[:: max(len(rows) // (_DRAWS_PER_DIMENSION * rows.shape[1]), 1)]
-    z = walkers.coordinates.from_model(rows)
-    whitening = estimate_whitening(
-        z, job.local_density(z, walkers.coordinates).gradient
-    )
+    z = job.coordinates.from_model(rows, walkers.form)
+    whitening = estimate_whitening(z, job.local_density(z, walkers.form).gradient)
     return pruned(whitening, _CLEAR_STRETCH), Cost(len(z), 1)
 
 
@@ -81,7 +79,7 @@ def _of_new_draws(
         return walkers.whitening, Cost()
     walk = job.walk(rng, walkers, num_moves)
     position, _, gradient = walk.history.reshape(-1)
-    gradient = gradient + job.share_gradient(position, walkers.coordinates)
+    gradient = gradient + job.share_gradient(position, walkers.form)
     return damped_whitening(position, gradient, 1, dimension), walk.cost
 
 

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._recipe import budgets
-from blackjax_asvgd._recipe.coordinates.base import (
-    is_same_map,
-)
+from blackjax_asvgd._recipe.coordinates.base import is_same_form
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
@@ -138,20 +136,15 @@ def _prepared(
 ) -> tuple[ExtrapolatedDensity, Cost] | None:
     """The mode's draws in white coordinates, unless they cannot be polished."""
     job, sampled = mode.job, mode.sampled
-    coordinates, count = sampled.walkers.coordinates, len(rough.position)
+    form, count = sampled.walkers.form, len(rough.position)
     if count < min(_MIN_DRAWS, job.settings.num_draws):
         return None
-    z = coordinates.from_model(rough.position)
-    if (
-        not is_same_map(coordinates, job.home)
-        and job.log_share(z, coordinates).mean() < -_TOUCHING
-    ):
+    z = job.coordinates.from_model(rough.position, form)
+    if not is_same_form(form, job.home) and job.log_share(z, form).mean() < -_TOUCHING:
         return None  # see `Job.share_gradient`
-    cloud = job.local_density(z, coordinates)
+    cloud = job.local_density(z, form)
     whitening, cost = refit_whitening(job, rng, sampled.walkers, sampled.history, cloud)
-    return ExtrapolatedDensity(job, coordinates, whitening, cloud), cost.plus(
-        Cost(count, 1)
-    )
+    return ExtrapolatedDensity(job, form, whitening, cloud), cost.plus(Cost(count, 1))
 
 
 def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:

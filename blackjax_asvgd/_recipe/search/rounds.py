@@ -71,8 +71,8 @@ def explore(
         if hills is None:
             return found._replace(is_map_poor=True)
         found = found._replace(hills=hills)
-    if job.conditional:
-        hills = without_ripples(evaluate, found.hills, job.conditional.effects)
+    if conditional := job.coordinates.conditional:
+        hills = without_ripples(evaluate, found.hills, conditional.effects)
         if hills is None:
             return found._replace(is_map_poor=True)
         found = found._replace(hills=hills)

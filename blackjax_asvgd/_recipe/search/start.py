@@ -11,9 +11,6 @@ import numpy as np
 from blackjax_asvgd._basics import Evaluate, evenly
 from blackjax_asvgd._fitting import Whitening, repair
 from blackjax_asvgd._recipe.clouds import rounded, whitening_of
-from blackjax_asvgd._recipe.coordinates.base import (
-    as_draws,
-)
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import (
@@ -89,7 +86,9 @@ class Start(Stage[Started]):
 
         run = run.charge(*evaluate.cost).charge(0, 0, found.num_redrawn + failures)
         if not self._keeps_draws:
-            draws = as_draws(job.home, cloud).filled(settings.num_particles)
+            draws = job.coordinates.to_model(cloud, job.home).filled(
+                settings.num_particles
+            )
             run = replace(run.without_findings(), draws=draws)
         if not cloud.is_bounded():
             return job.diverged(run)

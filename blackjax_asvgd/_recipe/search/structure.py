@@ -58,6 +58,8 @@ class FindStructure(Stage[Found | None]):
         if not self._is_wanted:
             return self.finish(run, None)
         found, cost = find_structure(rng, self._job)
+        if found is None and self._job.target.hierarchy is not None:
+            self._job.moves.prepare_other_forms()  # for the centring
         return self.finish(run.charge(*cost), found)
 
     def job(self, run: Run) -> Job:

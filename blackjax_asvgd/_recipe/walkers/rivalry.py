@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from blackjax_asvgd._recipe.coordinates.base import (
-    as_draws,
-)
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.tuning import Autocorrelations, retune
@@ -25,17 +22,17 @@ def with_the_better_side(
 
     A long history gives a truer ``price`` of an effective draw than one move does.
     """
-    other = job.rival_of(walkers.coordinates)
-    if other is None or (price or _price(job, walkers, history)) < _DEAR:
+    if not job.home.is_conditional or (price or _price(job, walkers, history)) < _DEAR:
         return walkers, Cost()
-    rival, cost = retune(job, walkers._replace(coordinates=other), history)
+    form = job.coordinates.as_written if walkers.form.is_conditional else job.home
+    rival, cost = retune(job, walkers._replace(form=form), history)
     if rival.cloud is walkers.cloud:  # it could not be tuned
         return walkers, cost
     trials = []
     for each in (walkers, rival):
         walk = job.walk(rng, each, _TUNING_MOVES + _MOVES)
         late = walk.history.take(np.s_[:, _TUNING_MOVES:])
-        price = _price(job, walk.walkers, as_draws(each.coordinates, late))
+        price = _price(job, walk.walkers, job.coordinates.to_model(late, each.form))
         trials.append((np.nan_to_num(price, nan=np.inf), walk.walkers))
         cost = cost.plus(walk.cost)
     return min(trials, key=lambda trial: trial[0])[1], cost

@@ -5,10 +5,6 @@ import math
 import numpy as np
 
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
-from blackjax_asvgd._recipe.coordinates.base import (
-    as_draws,
-    is_same_map,
-)
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
@@ -90,7 +86,7 @@ def _moves_for_a_round(state: Sampled) -> int:
 def _extended(job: Job, goals: Goals, state: Sampled, walk: Walk) -> Sampled:
     thinning = state.thinning
     kept = np.s_[:, thinning - 1 :: thinning]
-    new = as_draws(state.walkers.coordinates, walk.history.take(kept))
+    new = job.coordinates.to_model(walk.history.take(kept), state.walkers.form)
     pairs = zip(
         (*state.history, state.has_moved, state.has_diverged),
         (*new, walk.has_moved[kept], walk.has_diverged[kept]),
@@ -179,7 +175,7 @@ def _given_up(
     rng: np.random.Generator, job: Job, goals: Goals, state: Sampled
 ) -> tuple[Sampled, Cost]:
     """It ends, unless the conditional coordinates were at fault."""
-    if not is_same_map(state.walkers.coordinates, job.home):
+    if not state.walkers.form.is_conditional:
         return ended(job, state), Cost()
     walkers, restarts, cost = _tried(rng, job, state, state.walkers)
     return _afresh(walkers, goals.min_moves) if restarts else ended(job, state), cost
@@ -196,5 +192,5 @@ def _tried(
     ess, count = state.diagnostics.ess.min(), job.widths.walkers
     price = state.sequential * count / ess
     new, cost = with_the_better_side(rng, job, walkers, state.history, price)
-    has_changed = not is_same_map(new.coordinates, walkers.coordinates)
+    has_changed = new.form.is_conditional != walkers.form.is_conditional
     return new, has_changed and ess < min_ess(count), cost

@@ -1,18 +1,15 @@
-"""Fitting the walkers' map, whitening and trajectories to their history."""
+"""Fitting the walkers' form, whitening and trajectories to their history."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import evenly, map_columns
+from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
 from blackjax_asvgd._recipe.clouds import pruned, rounded, whiten
-from blackjax_asvgd._recipe.coordinates.base import (
-    Map,
-    is_same_map,
-)
+from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
@@ -62,29 +59,28 @@ def retune(
 ) -> tuple[Walkers, Cost]:
     """The walkers at the end of ``history``, which is walkers x moves.
 
-    ``known`` is that history with its gradients, in the walkers' coordinates.
+    ``known`` is that history with its gradients, at the walkers' form.
     """
-    num_chains = job.settings.num_chains
+    coordinates, num_chains = job.coordinates, job.settings.num_chains
     num_walkers, num_moves = history.logdensity.shape
     count = min(max(_MAX_ROWS // num_walkers, _MIN_MOVES), num_moves)
     sample = history.position[:, np.linspace(0, num_moves - 1, count).astype(int)]
     correlation = Autocorrelations.of(history, num_chains).next_move
     cost = Cost()
 
-    def evaluate(coordinates: Map) -> Cloud | None:
+    def evaluate(form: Form) -> Cloud | None:
         nonlocal cost
-        cost = cost.plus(Cost(num_walkers * count, 1))
-        cloud = job.density(coordinates.from_model(sample), coordinates)
+        cost = Cost(cost.gradients + num_walkers * count, cost.sequential + 1)
+        cloud = job.density(coordinates.from_model(sample, form), form)
         return cloud if cloud.is_bounded() else None
 
-    # Outside the warm-up, walkers are tuned again only because they are slow.
-    may_have_a_funnel = known is None or correlation > _SLOW
-    coordinates, known = walkers.coordinates, known or evaluate(walkers.coordinates)
-    if known and may_have_a_funnel and job.settings.reparameterize:
-        some = known.take(np.s_[:, evenly(known.logdensity.shape[1], count)])
-        coordinates = coordinates.refitted(some.position, some.gradient)
-    if not (is_same := is_same_map(coordinates, walkers.coordinates)):
-        known = evaluate(coordinates)
+    def evaluate_if_slow(form: Form) -> Cloud | None:
+        return evaluate(form) if correlation > _SLOW else None
+
+    form = coordinates.choose(walkers.form, history.position, evaluate_if_slow)
+    is_same = is_same_form(form, walkers.form)
+    if known is None or not is_same:
+        known = evaluate(form)
     if known is None:
         return walkers, cost
 
@@ -96,8 +92,8 @@ def retune(
     curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
     straight = _largest_sd(whitening.to_white(known.position), num_chains)
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
-    tuned = walkers._replace(whitening=whitening, duration=duration, age=0)
-    return tuned._replace(cloud=known.last(), coordinates=coordinates), cost
+    tuned = walkers._replace(form=form, whitening=whitening, duration=duration, age=0)
+    return tuned._replace(cloud=known.last()), cost
 
 
 def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:
