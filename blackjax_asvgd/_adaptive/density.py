@@ -22,7 +22,7 @@ from blackjax_asvgd._basics import (
     mark_failures,
     unraveller,
 )
-from blackjax_asvgd._devices import Batched, Program, is_tracing, single_threaded_blas
+from blackjax_asvgd._devices import Batched, Program, is_tracing
 
 _WIDE = 32  # rows of a hot model's second program. Beyond that, a batch gains little.
 
@@ -66,10 +66,11 @@ class Density:
         """``fn(self, *args)``, as JAX arrays."""
         if is_tracing() or not all(map(_is_on_one_cpu, jax.tree.leaves(args))):
             return self._jitted(fn)(*args)
-        with np.errstate(all="ignore"), single_threaded_blas():
+        with np.errstate(all="ignore"):
             outputs = fn(self, *jax.tree.map(np.asarray, args))
         return jax.device_put(outputs)
 
 
 def _is_on_one_cpu(array: Any) -> bool:
-    return [d.platform for d in jax.device_put(array).devices()] == ["cpu"]
+    devices = array.devices() if isinstance(array, Array) else []
+    return len(devices) <= 1 and all(device.platform == "cpu" for device in devices)

@@ -94,7 +94,7 @@ def from_logdensity(
     >>> def funnel(x):
     ...     effects = jax.scipy.stats.norm.logpdf(x["a"], 0, jax.numpy.exp(x["t"]))
     ...     return effects.sum() - x["t"] ** 2 / 2
-    >>> target = from_logdensity(funnel, {"t": 0.0, "a": np.zeros(5)})
+    >>> target = from_logdensity(funnel, {"t": 0.0, "a": jax.numpy.zeros(5)})
     >>> target.reparameterize(0).reparameterized
     'a: standardised given t'
     """

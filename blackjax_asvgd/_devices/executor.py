@@ -15,6 +15,7 @@ from blackjax_asvgd._devices.compiler import compile_soon
 from blackjax_asvgd._devices.program import Program, is_on_a_mesh
 
 _one_at_a_time = threading.Lock()
+_WORTH_A_THREAD = 50_000  # numbers in a batch, which take as long as handing it over
 
 
 class Compiled:
@@ -115,6 +116,7 @@ class Batched:
             return map_blocks(batched, block_size, rows)
 
         self._batch_size = batch_size
+        self._in_threads = batch_size * program.footprint > _WORTH_A_THREAD
         batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
         self.compiled = Compiled(apply, program.data, shared, batch)
 
@@ -124,7 +126,10 @@ class Batched:
             np.arange(count), (-(-count // self._batch_size), self._batch_size)
         )
         batches = [jax.tree.map(itemgetter(index), rows) for index in indices]
-        outputs = self.compiled.map(shared, batches)
+        if self._in_threads:
+            outputs = self.compiled.map(shared, batches)
+        else:
+            outputs = [*map(self.compiled.given(shared), batches)]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 

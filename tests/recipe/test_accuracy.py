@@ -1,6 +1,5 @@
 """With no options the result is right, or a warning says why not."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
