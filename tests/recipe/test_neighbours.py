@@ -26,6 +26,14 @@ def test_the_other_mode_gets_its_weight(name, site):
     assert found == pytest.approx(answers[site][0], abs=0.02)
 
 
+@pytest.mark.parametrize("key", [1, 2])
+def test_a_hill_that_was_fitted_badly_hides_no_mode(key, float64):
+    """With these keys a blind search ends in the valley, or in the far mode's neck."""
+    model, answers = CASES["one_outlying_group"](None)
+    found = draws(sample(key, model), "is_far").mean()
+    assert found == pytest.approx(answers["is_far"][0], abs=0.03)
+
+
 def slab_share(y, place=0.0):
     """Of an even mixture of N(0, 3) and a spike, given y ~ N(b, 1)."""
     odds = stats.norm.pdf(y, 0, 10**0.5) / stats.norm.pdf(y, place)

@@ -165,7 +165,12 @@ def _is_parted(
 
 
 def _are_twins(known: Hill, new: Hill) -> bool:
-    """In the widths of both, since a spike may stand on the very top of a wide hill."""
+    """In the widths of both, since a spike may stand on the very top of a wide hill.
+
+    A fit to a funnel's neck has the summit of a fit to its mass, but cannot replace it.
+    """
+    if known.elbo < new.elbo + np.log(FAINT):
+        return False
     summits = np.stack([known.summit, new.summit])
     gaps = (np.diff(hill.gaussian.to_white(summits), axis=0) for hill in (known, new))
     return known.is_peak and all(np.linalg.norm(gap) < _JITTER for gap in gaps)

@@ -27,7 +27,7 @@ _MAX_FITS = 32  # for one mode; any further hill is a neighbour of those, too
 # No one step size suits two hills whose widths differ by this factor. So they are two
 # modes, even if one lies inside the other.
 _OTHER_WIDTH = 10.0
-_POOR_FIT = np.log(10)  # the ELBO that conditional coordinates may cost another hill
+_POOR_FIT = np.log(10)  # the ELBO that a poor fit, or a poor map, may cost a hill
 _SAME_PLACE = 2.0  # sds; hills that are nearer along every coordinate have no barrier
 _DRAWS_FOR_SDS = 16  # of each hill, since they are compared only roughly
 
@@ -92,14 +92,16 @@ def with_neighbours(
         )
         moved[:, coordinate] = place + width * np.append(0, noise[:, coordinate])
         rows, is_nested = job.to_home(moved), abs(growth) > np.log(_OTHER_WIDTH)
-        tops = np.stack([hill.gaussian.shift for hill in hills])
+        guess = mode.elbo + value - level + growth  # by the mass along the line
+        # A hill that is far worse than that was fitted badly, and must not hide it.
+        least = min(guess - _POOR_FIT, mode.elbo)
+        tops = np.stack([hill.gaussian.shift for hill in hills if hill.elbo >= least])
         if not (is_nested or is_new(evaluate, tops, rows[0], rows.std(axis=0))):
             continue
         index = _Outline(moved[0], moved.std(axis=0)).place_among(outlines, hills)
         # A hill that seems faint may only have been fitted badly.
         if index == len(hills) or hills[index].elbo < floor:
             hill = fitted_from(evaluate, rows[1:], noise)
-            guess = mode.elbo + value - level + growth  # by the mass along the line
             if job.home.is_conditional and guess > max(floor, hill.elbo + _POOR_FIT):
                 return None
             index = outline(hill).place_among(outlines, hills)
