@@ -98,8 +98,17 @@ def _matters(which: int | None, *run: Any) -> Array:
         return _otherwise(equation, inputs, output) if is_chosen else output
 
     pairs = zip(jax.core.eval_jaxpr(*run), _AtIndices(alter).run(*run), strict=True)
-    # Outputs that are not finite prove nothing, and so count as changed.
-    return jnp.array([((a != b) | jnp.isinf(a)).any() for a, b in pairs]).any()
+    return jnp.array([_differ(*pair).any() for pair in pairs]).any()
+
+
+def _differ(first: Any, second: Any) -> Array:
+    """Two copies of the same code may round differently, in the last bits.
+
+    Outputs that are not finite prove nothing, and so count as changed.
+    """
+    if not jnp.issubdtype(dtype := jnp.result_type(first), jnp.inexact):
+        return jnp.not_equal(first, second)
+    return jnp.isinf(first) | ~jnp.isclose(second, first, 4 * jnp.finfo(dtype).eps, 0)
 
 
 class _AtIndices(Interpreter):
