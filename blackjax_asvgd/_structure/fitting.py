@@ -101,6 +101,7 @@ def _refined(rng: np.random.Generator, terms: Terms, fit: _Fit, is_blind: bool) 
         steps = np.maximum(
             terms.grain**0.25 * fit.widths, 256 * terms.grain * abs(point)
         )
+        steps = np.exp2(np.round(np.log2(steps)))  # which a large point adds exactly
         found = [
             expand(rng, term, is_scale, points, steps, last)
             for term, last in zip(terms.each, found, strict=True)
