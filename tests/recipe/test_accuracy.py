@@ -130,10 +130,16 @@ def test_an_improper_posterior_warns(logdensity):
     assert "improper" in warning
 
 
-def test_asvgd_alone_enters_a_funnel_in_conditional_coordinates():
+def test_asvgd_alone_enters_a_funnel_only_in_conditional_coordinates():
     options = {"refresh": False, "num_particles": 128, "num_steps": 10}
-    idata = sample(0, schools, (EFFECTS, ERRORS, True), **options)
-    assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
+    call, (mean, sd) = (
+        (0, schools, (EFFECTS, ERRORS, True)),
+        schools_tau(EFFECTS, ERRORS),
+    )
+    assert_moments(draws(sample(*call, **options), "tau"), mean, sd)
+    idata, warning = with_warning(sample, *call, reparameterize=False, **options)
+    assert abs(draws(idata, "tau").mean() - mean) > 0.1 * sd
+    assert "'tau'" in warning
 
 
 def test_a_cloud_that_asvgd_alone_gets_wrong_warns():
