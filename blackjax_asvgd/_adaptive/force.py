@@ -19,8 +19,8 @@ from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 
 _SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
-# With few particles, only so many coordinates and axes get fields that move all the
-# others. Each costs O(N d).
+# Only so many coordinates, and with few particles only so many axes, get fields that
+# move all the others. More would fit the cloud's noise.
 _LEADING = 8
 _POINTS_AT_ONCE = 2**14  # so that their features stay in the cache
 
@@ -31,17 +31,28 @@ def rank_for(cloud: Any) -> int:
     return dimension if count >= 2 * dimension else min(_LEADING, count // 4)
 
 
-def white_force(z: Any, g: Any, whitening: Whitening, misfits: Any) -> Any:
-    """For a centred N x d cloud z."""
-    return (
-        (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
-        + _covariance(z, g, whitening)
-        + _SHAPE_WEIGHT * marginal_shapes(z, g, whitening)
-        + _FUNNEL_WEIGHT * _funnels(z, g, misfits)
-    )
+def misfits_of(z: Any, g: Any) -> Any:
+    """For each white coordinate, the mean square by which its gradient is not -z."""
+    return (g + z).var(axis=0)
 
 
-def marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:
+def white_force(z: Any, g: Any, whitening: Whitening, axes: Any | None = None) -> Any:
+    """For a centred N x d cloud z. It fits the covariances with the columns ``axes``.
+
+    With no column it fits only the marginals. By default they are the whitening's, and
+    a few count only as far as they are stiff or wide, since otherwise they are noise.
+    """
+    phi = (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
+    phi, weights = phi + _SHAPE_WEIGHT * _marginal_shapes(z, g, whitening), 1
+    if axes is None:
+        axes, excess = whitening.basis, namespace(z).log(whitening.stretch) ** 2
+        weights = 1 if len(excess) == z.shape[1] else excess / (excess + _NEARLY_NORMAL)
+    if axes.size:
+        phi += _covariance(z, g, axes, weights) + _FUNNEL_WEIGHT * _funnels(z, g)
+    return phi
+
+
+def _marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:
     """The coordinatewise kernel, along the target's coordinates and the white ones.
 
     People read the marginals of the former. With those alone, the kernel would bend the
@@ -69,30 +80,27 @@ def _along_lines(points: Any, slopes: Any) -> Any:
     return map_rows(along, [points, slopes], size, in_threads=True)[0]
 
 
-def _covariance(z: Any, g: Any, whitening: Whitening) -> Any:
-    """The bilinear kernel's fields that are linear in the whitening's axes.
+def _covariance(z: Any, g: Any, axes: Any, weights: Any) -> Any:
+    """The bilinear kernel's fields that are linear in the axes.
 
     Rotations are left out: a nearly normal target hardly resists those, so they would
-    never come to rest. A few axes count only as far as they are stiff or wide, since
-    otherwise they are noise, and change with each step.
+    never come to rest.
     """
-    axes, y = whitening.basis, z @ whitening.basis
+    y = z @ axes
     violations = g.T @ y / len(z) + axes
     within = axes.T @ violations
     violations -= axes @ (within - within.T) / 2
-    if y.shape != z.shape:
-        excess = namespace(z).log(whitening.stretch) ** 2
-        y *= excess / (excess + _NEARLY_NORMAL)
-    return y @ violations.T
+    return y * weights @ violations.T
 
 
-def _funnels(z: Any, g: Any, misfits: Any) -> Any:
+def _funnels(z: Any, g: Any) -> Any:
     """Fields that widen or bend each coordinate i by a function of a leading one, k.
 
     A coordinate that the others follow has a large misfit, so that is k's weight. It
     fades to 0 as k is overtaken, and the force has no jump when the leaders change.
     """
-    xp, (count, dimension), rank = namespace(z), z.shape, rank_for(z)
+    xp, (count, dimension), misfits = namespace(z), z.shape, misfits_of(z, g)
+    rank = min(_LEADING, rank_for(z))
     order = xp.argsort(-misfits, stable=True)
     leads = xp.maximum(misfits - (misfits[order[rank]] if rank < dimension else 0), 0)
     leads, leaders = leads / (leads.max() + _NEARLY_NORMAL), order[:rank]

@@ -23,12 +23,18 @@ def is_at_rest(offsets: Any, force: Any, last_moves: Any, misfit: Any) -> Any:
     )
 
 
-def meets_identities(z: Any, g: Any, misfit: Any) -> Any:
-    """Whether E[g] = 0 and E[z g] = -1, for a centred white cloud and its gradients.
+def violations(z: Any, g: Any) -> Any:
+    """2 x d: of Stein's identities E[g] = 0 and E[z g] = -1, for a centred cloud.
 
-    A cloud may come to rest on an improper posterior, but it then violates these. If
-    the tails fall like 1 / |x| it does so only a little, and its misfit is huge.
+    Near a normal target, they are the errors of the means and of the variances.
     """
     xp = namespace(z)
-    violations = xp.stack([g.mean(axis=0) * z.std(axis=0), xp.mean(z * g, axis=0) + 1])
-    return (xp.abs(violations).max() < _MAX_VIOLATION) & (misfit < _MAX_MISFIT)
+    return xp.stack([g.mean(axis=0) * z.std(axis=0), xp.mean(z * g, axis=0) + 1])
+
+
+def meets_identities(z: Any, g: Any, misfit: Any) -> Any:
+    """A cloud may come to rest on an improper posterior, but it then violates them.
+
+    If the tails fall like 1 / |x| it does so only a little, and its misfit is huge.
+    """
+    return (abs(violations(z, g)).max() < _MAX_VIOLATION) & (misfit < _MAX_MISFIT)

@@ -8,10 +8,10 @@ from blackjax_asvgd._basics import namespace
 _MAX_STEP_SIZE = 1.0
 
 
-def next_step_size(step_size: Any, moves: Any, changes: Any) -> Any:
+def next_step_size(step_size: Any, momenta: Any, changes: Any) -> Any:
     """Half the secant |moves| / |changes in the force|, but at most 10% more."""
-    xp = namespace(moves)
-    moved, changed = xp.linalg.norm(moves), xp.linalg.norm(changes)
+    xp = namespace(momenta)
+    moved, changed = step_size**0.5 * xp.linalg.norm(momenta), xp.linalg.norm(changes)
     secant = xp.clip(0.5 * moved / changed, 0.1 * step_size, 1.1 * step_size)
     is_informative = (moved > 0) & (changed > 0)
     return xp.where(is_informative, xp.minimum(secant, _MAX_STEP_SIZE), step_size)

@@ -1,7 +1,7 @@
 """Several samplers on one target, side by side."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -18,9 +18,9 @@ from blackjax_asvgd._checks import Summary, discrepancy, worst_errors
 from blackjax_asvgd._devices import own_context
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._frontends import Problem, open_model, read_logdensity
-from blackjax_asvgd._recipe import Density, whiten, whitening_of
+from blackjax_asvgd._recipe import whiten, whitening_of
 from blackjax_asvgd._result import Result, pooled_draws
-from blackjax_asvgd._run import Run
+from blackjax_asvgd._run import Cloud, Run
 
 _RECORD_EVERY = 4
 _MAX_CURVE_POINTS = 20
@@ -122,9 +122,7 @@ def compare(
         )
     with open_model(model, model_args, model_kwargs) as reader:
         sizes = read_settings(rng_key, options, reader.density)
-        return tabulate(
-            reader.problem(sizes.num_draws, None, sizes.reparameterize, var_names)
-        )
+        return tabulate(reader.problem(sizes.num_draws, None, var_names))
 
 
 def _tabulate(
@@ -214,7 +212,7 @@ def _errors(
 
 
 def _curve(
-    density: Density, run: Run, whitening: Whitening, every: int
+    density: Callable[[np.ndarray], Cloud], run: Run, whitening: Whitening, every: int
 ) -> pd.DataFrame:
     """The discrepancy in white coordinates: at recorded steps, then of the result."""
 

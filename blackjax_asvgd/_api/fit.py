@@ -108,8 +108,8 @@ class Fit:
                 f"{cloud.logdensity.size} `particles`. Pass unconstrained values from "
                 "a sampler that ran on this `logdensity_fn` and did not diverge."
             )
-        run = Run(Draws.of(cloud), states={FindStructure.name: found})
-        run = run.charge(cloud.logdensity.size, 1)
+        states = {FindStructure.name: found}
+        run = Run(Draws.of(cloud), cost=self.meter.cost, states=states)
         if not check:
             return replace(run, verdict=UNCHECKED)
         return self._to_end(self._recipe.review, run, None)

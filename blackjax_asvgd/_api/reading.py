@@ -8,11 +8,7 @@ from jax import Array
 
 from blackjax_asvgd._api.target import USUAL_DRAWS, ModelTarget
 from blackjax_asvgd._api.warning import warn_of
-from blackjax_asvgd._basics import (
-    as_position,
-    check_callable,
-    naming_missing_internals,
-)
+from blackjax_asvgd._basics import as_position, check_callable, naming_missing_internals
 from blackjax_asvgd._devices import is_tracing, own_context
 from blackjax_asvgd._frontends import (
     RowDensity,
@@ -72,7 +68,7 @@ def from_model(
             explain, advice = reader.flat.explain_failure, reader.precision_advice
             start = density.finite_start(start, lambda row: explain(row) + advice)
             # All of it now, since the user may go on to change the model's data.
-            problem = reader.problem(USUAL_DRAWS, True, True)
+            problem = reader.problem(USUAL_DRAWS, True)
             warn_of(problem.notes, stacklevel=2)
             values = RowFunction(problem.target.outputs, dtype)
     first = positions.unravel(start)

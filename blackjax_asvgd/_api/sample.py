@@ -121,12 +121,8 @@ def sample(
     with open_model(model, model_args, model_kwargs) as reader:
         points, cloud = reader.starts(rng, init_strategy, initial_values)
         settings = read_settings(rng_key, options, reader.density, cloud)
-        problem = reader.problem(
-            settings.num_draws,
-            log_likelihood,
-            settings.reparameterize,
-            options.get("var_names"),
-        )
+        var_names = options.get("var_names")
+        problem = reader.problem(settings.num_draws, log_likelihood, var_names)
         target = replace(problem.target, given_points=points, given_cloud=cloud)
         return _fit_and_warn(replace(problem, target=target), settings, options)
 

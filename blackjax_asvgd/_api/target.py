@@ -12,9 +12,7 @@ from jax import Array
 from blackjax_asvgd._api.fit import Fit
 from blackjax_asvgd._api.options import Options, read_settings
 from blackjax_asvgd._api.warning import warn_of, warn_of_verdict
-from blackjax_asvgd._basics import (
-    check_distinct,
-)
+from blackjax_asvgd._basics import check_distinct
 from blackjax_asvgd._devices import Program, is_tracing, own_context
 from blackjax_asvgd._frontends import (
     Positions,
@@ -104,8 +102,8 @@ class ModelTarget:
         problem, new = self._problem, copy(self._as_written)
         with own_context(), jax.enable_x64(self._is_x64):
             recipe = Recipe(problem.target, _external(rng_key, {}, USUAL_DRAWS), None)
-            new._found, cost = recipe.structure()
-            new.gradient_evaluations = cost.gradients
+            new._found = recipe.structure()
+            new.gradient_evaluations = recipe.method.meter.cost.gradients
             if new._found is None:
                 return new
             (conditional, mode), widths = new._found, new._found.widths
@@ -204,15 +202,15 @@ def _with_the_remedy(run: Run, fit: Fit, sites: Sequence[str]) -> Run:
     """If the check has failed, and the model has conditional coordinates."""
     if run.verdict is None or run.verdict.label != "doubtful":
         return run
-    found, cost = fit.structure()
-    if found is None:
-        return run.charge(*cost)
+    if (found := fit.structure()) is None:
+        return replace(run, cost=fit.meter.cost)
     details = (
         f"{run.verdict.details}\nThis model has scales, which make it hard for any "
         "sampler as it is written. Run yours on `target.reparameterize(rng_key)`, "
         f"which gives it easier coordinates ({found.conditional.describe(sites)})."
     )
-    return replace(run.charge(*cost), verdict=run.verdict._replace(details=details))
+    verdict = run.verdict._replace(details=details)
+    return replace(run, cost=fit.meter.cost, verdict=verdict)
 
 
 def _with_room(problem: Problem, num_draws: int, wanted: bool | None) -> Problem:

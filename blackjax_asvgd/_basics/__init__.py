@@ -11,7 +11,7 @@ from blackjax_asvgd._basics.libraries import (
     naming_missing_internals,
     repair_numpyro,
 )
-from blackjax_asvgd._basics.loops import choose, for_loop, while_loop
+from blackjax_asvgd._basics.loops import assign, choose, for_loop, while_loop
 from blackjax_asvgd._basics.machine import check_memory, usable_cores
 from blackjax_asvgd._basics.names import dotted, find_name
 from blackjax_asvgd._basics.products import full_precision

@@ -41,3 +41,11 @@ def choose(
     if xp is not np:
         return jax.lax.cond(condition, first, second)
     return first() if condition else second()
+
+
+def assign(array: Any, index: Any, values: Any) -> Any:
+    """``array[index] = values``, which NumPy does in place."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values, unique_indices=True)
+    array[index] = values
+    return array

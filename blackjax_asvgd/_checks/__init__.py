@@ -5,6 +5,7 @@ from blackjax_asvgd._checks.diagnostics import Diagnostics, diagnose
 from blackjax_asvgd._checks.discrepancy import discrepancy, kernel_stein_discrepancy
 from blackjax_asvgd._checks.errors import Summary, worst_errors
 from blackjax_asvgd._checks.findings import (
+    MAX_DOUBTFUL,
     Tally,
     check_asked,
     check_drift,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
+from blackjax_asvgd._adaptive import violations
 from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks.columns import Columns
 from blackjax_asvgd._checks.diagnostics import Diagnostics
@@ -22,9 +23,8 @@ _MAX_DIVERGENT_SHARE, _MAX_DIVERGENT_SHARE_AT_THE_LIMIT = 0.012, 0.002
 _CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2
 _MAX_NONFINITE_SHARE = 0.002
 _MIN_EDGE_ACCEPTANCE = 0.5
-# Shares of the draws: what counts as an end of a coordinate's range, and how many may
-# have been kept from going beyond it. See `turned_back`.
-_END, _MAX_TURNED_BACK = 0.05, 0.01
+MAX_DOUBTFUL = 0.01  # the share of the mass that may be wrong or missing, unannounced
+_END = 0.05  # the share of the draws that counts as an end of a coordinate's range
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate
 _MAX_LOGDENSITY_GRAIN = 0.5  # nats
 
@@ -127,11 +127,9 @@ def check_drift(columns: Columns, drift: np.ndarray, is_exact: bool) -> Iterator
 def check_moves(
     columns: Columns, walkers: Cloud, tally: Tally, is_at_the_limit: bool
 ) -> Iterator[str]:
-    # Stein's identities, E[g] = 0 and E[(x - mean) g] = -1, fail where mass is missing.
-    x, _, g = walkers.reshape(-1)
-    terms = np.stack([g * x.std(axis=0), 1 + (x - x.mean(axis=0)) * g])
-    scores = np.abs(terms.mean(axis=1)) / (terms.std(axis=1) + 1e-300)
-    sites = columns.name_largest(scores.max(axis=0))
+    x, _, g = walkers.reshape(-1)  # Stein's identities fail where mass is missing
+    scores = np.abs(violations(x - x.mean(axis=0), g)).max(axis=0)
+    sites = columns.name_largest(scores / (x.std(axis=0) * g.std(axis=0) + 1e-300))
     if tally.short_nonfinite > max(
         _MAX_NONFINITE_SHARE * tally.short, _CHANCE_NONFINITE
     ):
@@ -154,13 +152,14 @@ def check_moves(
 
 
 def turned_back(
-    position: np.ndarray, has_diverged: np.ndarray, rate: float
+    position: np.ndarray, has_diverged: np.ndarray, rate: float, margin: float = 0
 ) -> np.ndarray:
     """For each coordinate, the share of the draws that a neck may have cost.
 
     For walkers x moves, with ``rate`` divergences for each effective draw. A divergence
     at one end of a coordinate is a walker that was turned back from a narrow part.
     There it would have stayed for about as many moves as make one effective draw.
+    The ``margin`` is so many standard errors of their count.
     """
     count, dimension = has_diverged.sum(), position.shape[-1]
     if count == 0:
@@ -173,12 +172,14 @@ def turned_back(
 
     gathered = np.max(map_columns(gathering, [position]), axis=0)
     is_beyond_chance = bdtrc(gathered - 1, count, _END) < _END**2 / dimension
-    return is_beyond_chance * rate * (gathered / count - _END)
+    return (
+        is_beyond_chance * rate * ((gathered + margin * gathered**0.5) / count - _END)
+    )
 
 
 def check_necks(columns: Columns, shares: np.ndarray) -> Iterator[str]:
     """For those of ``turned_back``, from steps that could not be made much smaller."""
-    if shares.max() > _MAX_TURNED_BACK:
+    if shares.max() > MAX_DOUBTFUL:
         # Slow coordinates move together, so the neck may be along any of these.
         sites = columns.name(3 * shares / shares.max())
         yield (

@@ -21,8 +21,6 @@ class Differentiated(NamedTuple):
     # The value and the gradient. Its `general` takes first a weight for each term.
     density: Program
     plain: Program  # the value alone
-    # Whether a trace of the model can be differentiated, and not only the model itself.
-    can_be_replayed: bool
 
 
 def differentiate(
@@ -52,11 +50,11 @@ def differentiate(
         density = traced(replayed, count)
         known = {id(array) for array in plain.data}
         if not any(is_traced(a) and id(a) not in known for a in density.data):
-            return Differentiated(density, plain, True)
+            return Differentiated(density, plain)
     except Exception:  # an error of the model's own comes again below
         pass
     density = traced(lambda weights, *args: weights[0] * scalar_fn(*args), 1)
-    return Differentiated(density, plain, False)
+    return Differentiated(density, plain)
 
 
 def _with_gradient(

@@ -3,19 +3,17 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
-from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from blackjax_asvgd._basics import full_precision, map_blocks, map_in_threads
+from blackjax_asvgd._basics import full_precision, map_in_threads
 from blackjax_asvgd._devices.compiler import compile_soon
-from blackjax_asvgd._devices.program import Program, is_on_a_mesh
+from blackjax_asvgd._devices.program import is_on_a_mesh
 
 _one_at_a_time = threading.Lock()
-_WORTH_A_THREAD = 50_000  # numbers in a batch, which take as long as handing it over
 
 
 class Compiled:
@@ -32,7 +30,6 @@ class Compiled:
         shared: Any,
         rows: Any,
         mesh: Mesh | None = None,
-        *,
         is_hot: bool = False,
     ) -> None:
         """Code that ``is_hot`` runs for long, and is worth a longer wait to compile."""
@@ -78,59 +75,19 @@ class Compiled:
 
         return run
 
-    def map(self, shared: Any, batches: Sequence[Any]) -> list[Any]:
-        run = self.given(shared)
-        if self.is_concurrent:
-            return map_in_threads(run, batches)
-        return [*map(run, batches)]
-
     def map_chains(self, shared: Any, chains: Any) -> Any:
-        """As ``map``, with a leading chain axis on every input and output."""
+        """With a leading chain axis on every input and output."""
         leaves, structure = jax.tree.flatten(chains)
-        batches = [
-            jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)
-        ]
-        return jax.tree.map(lambda *parts: np.stack(parts), *self.map(shared, batches))
+        batches = [jax.tree.unflatten(structure, x) for x in zip(*leaves, strict=True)]
+        each = map_in_threads if self.is_concurrent else map
+        outputs = each(self.given(shared), batches)
+        return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
     def _place_shared(self, shared: Any) -> Any:
         return jax.tree.map(self._devices.share, _cast(shared, self._like_shared))
 
     def _place_rows(self, rows: Any) -> Any:
         return jax.tree.map(self._devices.split, _cast(rows, self._like_rows))
-
-
-class Batched:
-    """``program(row, *shared)``, for any number of rows, in batches of one size."""
-
-    def __init__(
-        self,
-        program: Program,
-        example: Any,
-        batch_size: int,
-        shared: tuple[Any, ...] = (),
-    ) -> None:
-        call, block_size = program.call, program.block_size()
-
-        def apply(data: Any, shared: Any, rows: Any) -> Any:
-            batched = jax.vmap(lambda row: call(data, row, *shared))
-            return map_blocks(batched, block_size, rows)
-
-        self._batch_size = batch_size
-        self._in_threads = batch_size * program.footprint > _WORTH_A_THREAD
-        batch = jax.tree.map(lambda leaf: np.stack([leaf] * batch_size), example)
-        self.compiled = Compiled(apply, program.data, shared, batch)
-
-    def __call__(self, rows: Any, *shared: Any) -> Any:
-        count = len(jax.tree.leaves(rows)[0])
-        indices = np.resize(
-            np.arange(count), (-(-count // self._batch_size), self._batch_size)
-        )
-        batches = [jax.tree.map(itemgetter(index), rows) for index in indices]
-        if self._in_threads:
-            outputs = self.compiled.map(shared, batches)
-        else:
-            outputs = [*map(self.compiled.given(shared), batches)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outputs)
 
 
 class _OneDevice:
@@ -211,4 +168,4 @@ def wait_for_processes(mesh: Mesh | None) -> None:
     """Return once all that share the mesh have got here."""
     if mesh is not None and mesh.is_multi_process:
         rows = np.zeros(mesh.size, np.float32)
-        Compiled(lambda _, __, x: x.sum(), [], None, rows, mesh).map(None, [rows])
+        Compiled(lambda _, __, x: x.sum(), [], None, rows, mesh).given(None)(rows)

@@ -33,11 +33,10 @@ def read_logdensity(
     def by_name(row: Array) -> dict[str, Array]:
         return dict(zip(names, jax.tree.leaves(unravel(row)), strict=True))
 
-    density, plain, _ = differentiate(lambda row: logdensity_fn(unravel(row)), centre)
+    density, plain = differentiate(lambda row: logdensity_fn(unravel(row)), centre)
     check_indices(plain, generic_point(centre))
     target = Target(
         centre=centre,
-        is_opaque=True,
         sites=[n for n, leaf in zip(names, leaves, strict=True) for _ in leaf.flat],
         unbounded=np.full(len(centre), True),
         density=density,

@@ -38,7 +38,6 @@ class Reader(Protocol):
         self,
         num_draws: int,
         log_likelihood: bool | None,
-        reparameterize: bool,
         var_names: Any = None,
     ) -> Problem: ...
 

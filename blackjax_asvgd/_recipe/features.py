@@ -17,8 +17,7 @@ class Features:
 
     def __init__(self, target: Target, num_particles: int) -> None:
         self._batch_size = min(num_particles, target.outputs.block_size())
-        self._outputs = Batched(target.outputs, target.centre, self._batch_size)
-        self.compiled = self._outputs.compiled
+        self.outputs = Batched(target.outputs, target.centre, self._batch_size)
         # An unbounded latent site is its coordinates.
         plain = {
             n
@@ -41,5 +40,5 @@ class Features:
         return [part.reshape(*shape, part.size // math.prod(shape)) for part in parts]
 
     def _watch(self, rows: np.ndarray) -> list[np.ndarray]:
-        outputs = self._outputs(rows)
+        outputs = self.outputs(rows)
         return [outputs[name] for name in self._watched]

@@ -7,41 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import Evaluate, evenly
 from blackjax_asvgd._checks import diverged
-from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
-from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
+from blackjax_asvgd._recipe.coordinates.base import Map, convert, is_same_map
+from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
 from blackjax_asvgd._recipe.features import Features
-from blackjax_asvgd._recipe.hmc.moves import Density, Moves
+from blackjax_asvgd._recipe.hmc.moves import Moves
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE, is_divergent
 from blackjax_asvgd._recipe.hmc.trajectory import Integrator, Moved, MoveNoise
 from blackjax_asvgd._recipe.hmc.walk import Walk, walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.territories import Territory
 from blackjax_asvgd._recipe.widths import Widths
-from blackjax_asvgd._run import Cloud, Cost, Draws, Run, Settings, Target
+from blackjax_asvgd._run import Cloud, Draws, Meter, Run, Settings, Target
 from blackjax_asvgd._structure import Conditional
-
-
-class CountedDensity:
-    """A density as an ``Evaluate``, which counts what it costs."""
-
-    def __init__(self, density: Density, home: Form) -> None:
-        self._density, self._home, self.cost = density, home, Cost()
-
-    def __call__(
-        self, rows: np.ndarray, form: Form | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """At home, unless another form is given."""
-        self.cost = self.cost.plus(Cost(len(rows), 1))
-        cloud = self._density(rows, form or self._home)
-        return cloud.logdensity, cloud.gradient
 
 
 class Job(NamedTuple):
     target: Target
     settings: Settings
     widths: Widths
-    coordinates: Conditioned
     moves: Moves
     centre: np.ndarray  # at home, where the search starts
     features: Features
@@ -51,25 +36,29 @@ class Job(NamedTuple):
 
     def following(self, conditional: Conditional, centre: np.ndarray) -> "Job":
         """The job whose home is those coordinates."""
-        coordinates = self.coordinates.following(conditional)
         moves = self.moves.following(conditional, centre)
-        return self._replace(coordinates=coordinates, moves=moves, centre=centre)
+        return self._replace(moves=moves, centre=centre)
 
     @property
-    def density(self) -> Density:
-        return self.moves.evaluate
+    def conditional(self) -> Conditional | None:
+        return self.moves.conditional
 
     @property
-    def home(self) -> Form:
-        """The form in which the search works, and so that of hills and territories.
+    def home(self) -> Map:
+        """The map in which the search works, and so that of hills and territories."""
+        return self.conditional or AS_WRITTEN
 
-        It is the conditional one if there is any, or else the model as it is written.
-        """
-        return self.coordinates.home
+    def density(self, z: np.ndarray, coordinates: Map = AS_WRITTEN) -> Cloud:
+        return self.moves.evaluate(z, coordinates)
 
-    def counted_density(self) -> CountedDensity:
+    @property
+    def evaluate(self) -> Evaluate:
         """At home."""
-        return CountedDensity(self.density, self.home)
+        return self.moves.through(self.home)
+
+    @property
+    def meter(self) -> Meter:
+        return self.moves.meter
 
     def walk(
         self,
@@ -81,11 +70,14 @@ class Job(NamedTuple):
     ) -> Walk:
         """Within the territory."""
         if self.territory is None:
-            integrator = self.moves.integrator(walkers.form, walkers.whitening)
-            return walk(rng, integrator, walkers, num_moves, None, is_strict)
-        integrator = self._among_spikes(self.territory, walkers)
-        log_share = partial(self.log_share, form=walkers.form)
-        return walk(rng, integrator, walkers, num_moves, log_share, is_strict)
+            integrator = self.moves.integrator(walkers.coordinates, walkers.whitening)
+            log_share = None
+        else:
+            integrator = self._among_spikes(self.territory, walkers)
+            log_share = partial(self.log_share, coordinates=walkers.coordinates)
+        return walk(
+            rng, integrator, self.meter, walkers, num_moves, log_share, is_strict
+        )
 
     def _among_spikes(self, territory: Territory, walkers: Walkers) -> Integrator:
         """A move that fails on another mode's spike says nothing about this mode.
@@ -94,14 +86,14 @@ class Job(NamedTuple):
         the spike more often.
         """
         path: list[np.ndarray] = []
-        integrator = self.moves.integrator(walkers.form, walkers.whitening, path)
+        integrator = self.moves.integrator(walkers.coordinates, walkers.whitening, path)
 
         def move(num_steps: int, cloud: Cloud, noise: MoveNoise) -> Moved:
             path[:] = [cloud.position]
             moved = integrator(num_steps, cloud, noise)
             if not (failed := is_divergent(moved.acceptance, moved.is_finite)).any():
                 return moved
-            z = self.convert(np.stack(path)[:, failed], walkers.form, self.home)
+            z = convert(np.stack(path)[:, failed], walkers.coordinates, self.home)
             is_near = np.delete(territory.among.is_near(z), territory.mode, axis=-1)
             failed[failed] = (is_near & ~is_near[0]).any(axis=(0, 2))
             return moved._replace(
@@ -110,42 +102,46 @@ class Job(NamedTuple):
 
         return move
 
-    def convert(self, z: np.ndarray, form: Form, new: Form) -> np.ndarray:
-        if is_same_form(form, new):
-            return z
-        position, _ = self.coordinates.to_model(Draws(z, z[..., 0]), form)
-        return self.coordinates.from_model(position, new)
-
     def to_home(self, position: np.ndarray) -> np.ndarray:
-        return self.convert(position, self.coordinates.as_written, self.home)
+        return self.home.from_model(position)
 
     def to_model(self, z: np.ndarray) -> np.ndarray:
         """From home."""
-        return self.convert(z, self.home, self.coordinates.as_written)
+        return self.home.to_model(z)[0]
 
-    def log_share(self, z: np.ndarray, form: Form) -> np.ndarray:
+    def log_share(self, z: np.ndarray, coordinates: Map) -> np.ndarray:
         """What the territory adds to the log density."""
         if self.territory is None:
             return np.zeros(z.shape[:-1])
-        return self.territory.log_share(self.convert(z, form, self.home))
+        return self.territory.log_share(convert(z, coordinates, self.home))
 
-    def local_density(self, z: np.ndarray, form: Form) -> Cloud:
+    def local_density(self, z: np.ndarray, coordinates: Map) -> Cloud:
         """The model's log density, with the gradient of the mode at hand."""
-        cloud = self.density(z, form)
-        if self.territory is None:
-            return cloud
-        return cloud._replace(gradient=cloud.gradient + self.share_gradient(z, form))
+        position, logdensity, gradient = self.density(z, coordinates)
+        return Cloud(
+            position, logdensity, gradient + self.share_gradient(z, coordinates)
+        )
 
-    def share_gradient(self, z: np.ndarray, form: Form) -> Any:
+    def evaluated(self, history: np.ndarray, count: int, coordinates: Map) -> Cloud:
+        """That, at up to so many rows of the model's, taken evenly from a history."""
+        rows = history.reshape(-1, history.shape[-1])
+        some = rows[evenly(len(rows), min(count, len(rows)))]
+        return self.local_density(coordinates.from_model(some), coordinates)
+
+    def share_gradient(self, z: np.ndarray, coordinates: Map) -> Any:
         """What it adds to the gradient. That is known only at home."""
-        if self.territory and is_same_form(form, self.home):
+        if self.territory and is_same_map(coordinates, self.home):
             return self.territory.gradient(z)
         return 0.0
 
     def log_step(self, run: Run, draws: Draws, stats: Mapping[str, Any]) -> Run:
         """Count a step of the method, which led to ``draws``."""
-        lp = draws.logdensity.mean(axis=1, dtype=float)
-        run, every = run.log_step(len(lp), **stats, lp=lp), self.settings.record_every
+        lp, spent = (
+            draws.logdensity.mean(axis=1, dtype=float),
+            self.meter.cost.gradients,
+        )
+        run = run.log_step(len(lp), **stats, lp=lp, gradient_evaluations=spent)
+        every = self.settings.record_every
         if every and run.num_steps % every == 0:
             return replace(run, paths=(*run.paths, draws.position))
         return run

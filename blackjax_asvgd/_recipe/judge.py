@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from blackjax_asvgd._checks import (
+    MAX_DOUBTFUL,
     check_asked,
     check_borders,
     check_drift,
@@ -30,8 +31,7 @@ from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._run import Draws, LateStage, Run
 
-# Shares of the mass: of a mode that needs no look, and of all that fail their checks.
-_NEGLIGIBLE, _MAX_DOUBTFUL = 0.001, 0.01
+_NEGLIGIBLE = 0.001  # the share of a mode that needs no look: a draw or two
 _MAX_BORDER_DRAWS = 1024  # of each mode
 _MAX_JOINT_MOVES = 128  # of each walker, which bounds the copies that are made
 
@@ -53,15 +53,15 @@ class Judge(LateStage[None]):
         found = [m.sampled.diagnostics for m in weighty if m.sampled.diagnostics]
         tallies = [mode.sampled.tally for mode in weighty]
         # Draws that are not the walkers' own were made at home.
-        is_at_home = job.home.is_conditional and not job.is_exact
-        form = job.home if is_at_home else modes[0].sampled.walkers.form
+        is_at_home = job.conditional and not job.is_exact
+        coordinates = job.home if is_at_home else modes[0].sampled.walkers.coordinates
         run = run.report(
             num_walkers=job.widths.walkers,
             ess_bulk=float(min(each.ess_bulk.min() for each in found)),
             ess_tail=float(min(each.ess_tail.min() for each in found)),
             r_hat=float(max(each.r_hat.max() for each in found)),
             divergent_share=max(tally.divergent / tally.moves for tally in tallies),
-            reparameterized=job.coordinates.describe(form),
+            reparameterized=coordinates.describe(job.target.sites),
         )
         if "num_modes" in run.attributes:
             assert run.modes is not None
@@ -96,7 +96,7 @@ def _of_the_modes(run: Run, modes: Sequence[Mode]) -> list[str]:
     """Those of the heaviest that has any, since the others mostly say the same."""
     found = {n: [*_of_a_mode(run, n, mode)] for n, mode in enumerate(modes)}
     failing = [n for n in found if found[n]]
-    if sum(modes[n].weight for n in failing) < _MAX_DOUBTFUL:
+    if sum(modes[n].weight for n in failing) < MAX_DOUBTFUL:
         return []
     prefix = f"In mode {failing[0]}: " if len(modes) > 1 else ""
     return [prefix + text for text in found[failing[0]]]
@@ -127,7 +127,7 @@ def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     ]
     obstacles = obstacles or [*check_edges(columns, diagnostics)]
     if not (obstacles or walkers.can_halve_steps()):
-        obstacles += check_necks(columns, sampled.turned_back())
+        obstacles += check_necks(columns, sampled.turned_back(margin=2))
     yield from obstacles
     by_chain = walkers.cloud.reshape(job.settings.num_chains, -1)
     yield from check_rounding(columns, by_chain, dtype)
@@ -139,7 +139,7 @@ def _of_the_joint(mode: Mode, draws: Draws) -> Iterator[str]:
     history = mode.sampled.history
     history = history.filled(min(history.position.shape[1], _MAX_JOINT_MOVES))
     history, draws = (
-        each._replace(position=job.coordinates.from_model(each.position, walkers.form))
+        each._replace(position=walkers.coordinates.from_model(each.position))
         for each in (history, draws)
     )
     return check_joint(job.features.columns, history, draws, walkers.whitening)

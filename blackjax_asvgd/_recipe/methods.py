@@ -23,7 +23,7 @@ from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
-REVISION = 5
+REVISION = 6
 _Stages = list[Stage[Any]]
 
 

@@ -1,5 +1,6 @@
 """Choosing a call's method, and building the parts that its stages share."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,14 +13,9 @@ from blackjax_asvgd._recipe.alone.baselines import BASELINES, Baseline
 from blackjax_asvgd._recipe.alone.flow import Flow
 from blackjax_asvgd._recipe.alone.minibatch_flow import MinibatchFlow
 from blackjax_asvgd._recipe.alone.mover import Mover
-from blackjax_asvgd._recipe.coordinates.base import Coordinates
-from blackjax_asvgd._recipe.coordinates.centring import Centring
-from blackjax_asvgd._recipe.coordinates.chained import chain
-from blackjax_asvgd._recipe.coordinates.conditioned import Conditioned
-from blackjax_asvgd._recipe.coordinates.learned import Learned
 from blackjax_asvgd._recipe.features import Features
 from blackjax_asvgd._recipe.going_on import taken_up
-from blackjax_asvgd._recipe.hmc.moves import Density, Moves
+from blackjax_asvgd._recipe.hmc.moves import Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.search.start import Start
@@ -28,7 +24,6 @@ from blackjax_asvgd._recipe.warm_start import warm_run
 from blackjax_asvgd._recipe.widths import choose_widths
 from blackjax_asvgd._run import (
     Contents,
-    Cost,
     Meter,
     Method,
     Run,
@@ -58,16 +53,13 @@ class Recipe:
         uses_minibatches = is_asvgd and target.minibatches is not None
         is_exact = is_default(target, settings)
         widths = choose_widths(target.density, settings, mesh, uses_minibatches)
-        coordinates = _coordinates(target, settings)
-        moves = Moves(target, coordinates, widths, mesh, meter)
-        self.density: Density = moves.evaluate
-        conditioned = Conditioned(target, coordinates, None)
+        moves = Moves(target, widths, mesh, meter)
+        self.density = moves.evaluate
         features = Features(target, settings.num_particles)
         self._job = job = Job(
             target,
             settings,
             widths,
-            conditioned,
             moves,
             target.centre,
             features,
@@ -91,9 +83,9 @@ class Recipe:
             stages = partial(methods.lone_stages, job, mover_for, uses_minibatches)
         self.method = Method(stages, methods.REVISION, meter)
         self.review = Method(review, methods.REVISION, meter)
-        self._compiled = [*moves.compiled, features.compiled]
+        self._compiled = [each.compiled for each in (*moves.programs, features.outputs)]
 
-    def structure(self) -> tuple[Found | None, Cost]:
+    def structure(self) -> Found | None:
         """The search for conditional coordinates, outside of any run."""
         rng = np.random.default_rng([*self._job.settings.seed, _STRUCTURE_STREAM])
         with np.errstate(all="ignore"), single_threaded_blas():
@@ -110,7 +102,8 @@ class Recipe:
         """A new run that begins where that one has ended."""
         rng = np.random.default_rng([*self._job.settings.seed, _WARM_STREAM])
         with np.errstate(all="ignore"), single_threaded_blas():
-            return warm_run(rng, self._job, self.method, saved)
+            run = warm_run(rng, self._job, self.method, saved)
+        return replace(run, cost=self._job.meter.cost)
 
     def _has_walkers_of(self, run: Run) -> bool:
         job, clouds = self._job, []
@@ -124,12 +117,3 @@ class Recipe:
     def wait_for_compiler(self) -> None:
         for compiled in self._compiled:
             compiled.wait()
-
-
-def _coordinates(target: Target, settings: Settings) -> Coordinates:
-    families: list[Coordinates] = []
-    if settings.reparameterize and target.hierarchy is not None:
-        families.append(Centring(target, target.hierarchy, settings.num_particles))
-    elif settings.reparameterize and Learned.suits(target):
-        families.append(Learned(target))
-    return chain(target, families)

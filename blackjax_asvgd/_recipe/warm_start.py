@@ -7,6 +7,7 @@ import numpy as np
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import fit_noise, refine
 from blackjax_asvgd._recipe.clouds import rounded, whiten
+from blackjax_asvgd._recipe.coordinates.base import as_draws
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.survey import Survey
@@ -28,7 +29,7 @@ def warm_run(
     """With as much of the saved run as still serves."""
     witness = saved.origin.witness
     old = witness.take(evenly(len(witness.position), job.widths.walkers))
-    run = Run().charge(job.widths.walkers, 1)
+    run = Run()
     if not np.mean(_shifts(old, job.density(old.position)) ** 2) < _FAR**2:
         return run.report(warm_start="nothing")
     before = with_states(saved, method)
@@ -56,10 +57,10 @@ def _with_walkers(
 ) -> Run:
     """The run then begins at the search for further modes."""
     job, survey = FindStructure(job).job(before), before.states[EachMode.name]
-    (visit,), density = survey.visits, job.counted_density()
+    (visit,) = survey.visits
     walkers, count = (visit.sampled or visit).walkers, job.widths.walkers
     old = walkers.cloud.take(evenly(len(walkers.cloud.position), count))
-    new, run = job.density(old.position, walkers.form), run.charge(count, 1)
+    new = job.density(old.position, walkers.coordinates)
     if not new.is_bounded():
         return run.report(warm_start="nothing")
     whitening = rounded(walkers.whitening, job.target.centre.dtype)
@@ -76,14 +77,14 @@ def _with_walkers(
     hills = [*survey.found.hills]
     hills = [hills.pop(visit.hill), *(hill for hill in hills if not hill.is_part)]
     noise = fit_noise(rng, len(job.centre))
-    fits = [refine(density, hill.gaussian, noise) for hill in hills]
+    fits = [refine(job.evaluate, hill.gaussian, noise) for hill in hills]
     hills = [Hill(fit.gaussian, fit.elbo, fit.gaussian.shift) for fit in fits]
 
     survey = Survey(Exploration(hills, survey.found.max_steps), [], inherited)
-    ends = job.coordinates.to_model(walkers.cloud, walkers.form)
+    ends = as_draws(walkers.coordinates, walkers.cloud)
     draws = gather(Draws(*(array[:, None] for array in ends)), job.settings)
     return replace(
-        run.charge(*density.cost).report(warm_start="walkers"),
+        run.report(warm_start="walkers"),
         draws=draws,
         paths=(draws.position,) if job.settings.record_every else (),
         stage=method.place_of(EachMode.name),

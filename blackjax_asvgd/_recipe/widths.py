@@ -28,7 +28,7 @@ _MIN_WALKERS_PER_CHAIN = 2  # so that a stuck one can be replaced
 class Widths(NamedTuple):
     search_paths: int
     walkers: int
-    lanes: int  # calls that the walkers are shared among, to use several cores
+    batch: int  # rows of one compiled call. Several calls at once use several cores.
     block: int  # rows that such a call takes at once
     is_on_the_host: bool  # whether those calls run on one CPU device
     is_hot: bool
@@ -62,9 +62,12 @@ def choose_widths(
     choices = range(1, most + 1) if is_on_the_host else []
     lanes = max((n for n in choices if walkers // _MIN_LANE % n == 0), default=1)
     block = density.block_size(mesh, at_least=_WALKERS)
+    batch = walkers // lanes
     if is_hot and is_on_the_host and density.is_faster_one_by_one:
         block = 1
-    return Widths(paths, walkers, lanes, block, is_on_the_host, is_hot)
+    elif is_on_the_host:  # where a block takes twice as long in a compiled loop
+        batch = min(batch, block)
+    return Widths(paths, walkers, batch, block, is_on_the_host, is_hot)
 
 
 def _round_up(count: int, unit: int) -> int:

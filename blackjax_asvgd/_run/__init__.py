@@ -2,7 +2,6 @@
 
 from blackjax_asvgd._run.checkpoint import Checkpoint
 from blackjax_asvgd._run.formats import Contents
-from blackjax_asvgd._run.hierarchy import Hierarchy, Placed, uncentre
 from blackjax_asvgd._run.loop import run_to_end
 from blackjax_asvgd._run.progress import Meter
 from blackjax_asvgd._run.reading import read_warm_start, with_states

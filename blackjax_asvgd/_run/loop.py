@@ -2,6 +2,7 @@
 
 import contextlib
 import zlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,9 @@ def run_to_end(
     checkpoint: Checkpoint | None = None,
 ) -> Run:
     """After Ctrl-C, this returns the run as it stood after its last whole round."""
-    bar = ProgressBar(method.meter, progress_bar, run.cost.gradients)
+    meter = method.meter
+    meter.cost = run.cost
+    bar = ProgressBar(meter, progress_bar)
     ended = None  # by a failure, which a later call with the checkpoint may get past
     # Far from the posterior, overflows are expected. They are handled where they arise.
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():
@@ -28,7 +31,7 @@ def run_to_end(
             while run.verdict is None:
                 stage, *later = method.stages(run)[run.stage :]
                 expected = sum(s.expected_gradients(run) for s in (stage, *later))
-                bar.show(stage.label(run), run.cost.gradients, expected, run.num_steps)
+                bar.show(stage.label(run), expected, run.num_steps)
                 # A round's randomness is its own, so resuming changes nothing.
                 stream = [*seed, zlib.crc32(stage.name.encode()), run.round]
                 try:
@@ -36,9 +39,11 @@ def run_to_end(
                 except Exception as error:
                     ended = stage.failed(run, error)
                     break
+                run = replace(run, cost=meter.cost)
                 if checkpoint:
                     checkpoint.save_if_due(method, run)
-            bar.show("done", run.cost.gradients, 0, run.num_steps)
+                    meter.cost = run.cost  # the file's own gradients do not count
+            bar.show("done", 0, run.num_steps)
         except KeyboardInterrupt:
             if run.draws is None:
                 raise

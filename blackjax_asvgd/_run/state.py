@@ -69,6 +69,9 @@ class Cost(NamedTuple):
     def plus(self, other: "Cost") -> "Cost":
         return Cost(*(int(a + b) for a, b in zip(self, other, strict=True)))
 
+    def minus(self, other: "Cost") -> "Cost":
+        return self.plus(Cost(*np.negative(other)))
+
 
 class Verdict(NamedTuple):
     label: str  # "ok", "doubtful", "unchecked", "diverged" or "unfinished"
@@ -96,11 +99,6 @@ class Run:
     stage: int = 0
     round: int = 0  # of the stage
     states: Mapping[str, Any] = field(default_factory=dict)  # by the stage's name
-
-    def charge(self, gradients: Any, sequential: Any, nonfinite: Any = 0) -> "Run":
-        return replace(
-            self, cost=self.cost.plus(Cost(gradients, sequential, nonfinite))
-        )
 
     def is_in(self, mode: int) -> np.ndarray:
         """(chain, draw): which draws belong to a mode."""
@@ -140,7 +138,6 @@ class Run:
 
     def log_step(self, num_chains: int, **stats: Any) -> "Run":
         """Count a step of the method. ``stats`` are numbers, or arrays by chain."""
-        stats["gradient_evaluations"] = self.cost.gradients
         trace = {}
         for name, value in stats.items():
             column = np.broadcast_to(value, num_chains)[:, None]

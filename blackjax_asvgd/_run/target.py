@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._devices import Program
-from blackjax_asvgd._run.hierarchy import Hierarchy
 
 
 class Minibatches(NamedTuple):
@@ -29,10 +28,8 @@ class Target:
     minibatches: Minibatches | None = None
     given_points: np.ndarray | None = None  # (any, d): the user's start values
     given_cloud: np.ndarray | None = None  # (any, d): the user's first particles
-    hierarchy: Hierarchy | None = None
     # From a position, to rows of where the components of its mixture priors lie.
     spikes: Callable[[np.ndarray], Sequence[np.ndarray]] = lambda _: ()
-    is_opaque: bool = False  # some or all of its structure cannot be read
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
     # The log of what coordinates that are not the model's multiply its mass by.
     auxiliary_log_mass: float = 0.0

@@ -7,14 +7,6 @@ import numpy as np
 from scipy import sparse
 
 
-def assign(array: Any, index: Any, values: Any) -> Any:
-    """``array[index] = values``, which NumPy does in place."""
-    if isinstance(array, jax.Array):
-        return array.at[index].set(values, unique_indices=True)
-    array[index] = values
-    return array
-
-
 def times(matrix: Any, columns: Any) -> Any:
     """``matrix @ columns``, also for a matrix of SciPy's and columns of JAX's."""
     if not (sparse.issparse(matrix) and isinstance(columns, jax.Array)):

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from blackjax_asvgd._basics import Evaluate, mark_failures, namespace
+from blackjax_asvgd._basics import Evaluate, assign, mark_failures, namespace
 from blackjax_asvgd._fitting import climb_to_end
-from blackjax_asvgd._structure.arrays import assign
 from blackjax_asvgd._structure.curves import Curves
 
 # In standard deviations: how far out a full bend has its corner, and how wide that is.

@@ -22,8 +22,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from blackjax_asvgd._basics import namespace
-from blackjax_asvgd._structure.arrays import as_dense, assign, times
+from blackjax_asvgd._basics import assign, namespace
+from blackjax_asvgd._structure.arrays import as_dense, times
 from blackjax_asvgd._structure.dense import PullBack
 
 

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import Evaluate, full_precision, map_rows, namespace
-from blackjax_asvgd._structure.arrays import assign
+from blackjax_asvgd._basics import Evaluate, assign, full_precision, map_rows, namespace
 from blackjax_asvgd._structure.bends import Bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.curves import Curves

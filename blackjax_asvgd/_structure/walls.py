@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from blackjax_asvgd._basics import namespace
-from blackjax_asvgd._structure.arrays import assign
+from blackjax_asvgd._basics import assign, namespace
 
 
 class Walls(NamedTuple):

@@ -12,14 +12,6 @@ from blackjax_asvgd._frontends import open_model  # noqa: E402
 
 pytestmark = pytest.mark.slow
 
-CENTRED = {
-    "counts": {"rate"},
-    "correlated_groups": {"effects"},
-    "nested_groups": {"top", "middle", "c", "bottom"},
-    "missing_data_and_a_potential": {"y_unobserved"},
-    "series": {"walk"},
-    "improper_parts": {"child"},
-}
 NOT_NORMALISED = {
     "ordered_mixture": ["means"],
     "missing_data_and_a_potential": ["mean"],
@@ -40,12 +32,11 @@ def test_density_variables_and_log_likelihood(name):
     point = {key: rng.normal(size=value.shape) / 2 for key, value in point.items()}
     row = np.concatenate([value.ravel() for value in point.values()])
     with open_model(model, (), None) as reader:
-        problem = reader.problem(8, None, True)
+        problem = reader.problem(8, None)
         assert problem.improper == NOT_NORMALISED.get(name, [])
         density, gradient = run(problem.target.density, row)
         found = run(problem.target.outputs, row)
         found |= run(problem.pointwise, row) if problem.pointwise else {}
-        check_centring(problem.target, row, CENTRED.get(name, set()))
 
     shown = [*model.free_RVs, *model.deterministics]
     graphs = [model.logp(), *model.replace_rvs_by_values(shown)]
@@ -59,21 +50,6 @@ def test_density_variables_and_log_likelihood(name):
     assert found.keys() == set(names)
     for key, value in zip(names, values, strict=True):
         np.testing.assert_allclose(found[key], value, rtol=1e-7, atol=1e-9, strict=True)
-
-
-def check_centring(target, row, expected):
-    """The recipe counts on the Jacobian that the scales imply."""
-    if not expected:
-        assert target.hierarchy is None
-        return
-    members, place = target.hierarchy
-    assert set(np.array(target.sites)[members]) == expected
-    centredness = np.where(members, 0.3, 1.0)
-    jacobian = jax.jit(jax.jacfwd(lambda z: run(place, z, centredness).position))(row)
-    log_scale = run(place, row, centredness).log_scale
-    assert np.linalg.slogdet(jacobian)[1] == pytest.approx(
-        log_scale @ (1 - centredness)
-    )
 
 
 def test_a_parameter_out_of_its_range_has_no_density():

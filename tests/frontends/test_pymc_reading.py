@@ -53,7 +53,7 @@ def nested():
 def start_of(model, values):
     with open_model(model, (), None) as reader:
         rows, _ = reader.starts(np.random.default_rng(0), None, values)
-        outputs = reader.problem(8, False, False).target.outputs
+        outputs = reader.problem(8, False).target.outputs
         return {n: float(x) for n, x in outputs.call(outputs.data, rows[0]).items()}
 
 

@@ -174,7 +174,7 @@ def test_start_values_and_gaps_follow_a_reversed_scan():
     values = {"x": np.array([1.0, 5.0, 50.0]), "y_unobserved": np.array([7.0, 0, 0])}
     with open_model(model, (), None) as reader:
         (row, *_), _ = reader.starts(np.random.default_rng(0), None, values)
-        outputs = reader.problem(8, False, False).target.outputs
+        outputs = reader.problem(8, False).target.outputs
         found = outputs.call(outputs.data, row.astype(np.float32))
     np.testing.assert_allclose(found["x"], values["x"], rtol=1e-5)
     np.testing.assert_allclose(found["y"], [7, 10, 20])
@@ -271,7 +271,7 @@ def test_numpy_data_with_a_latent_bound(is_passed):
     assert target.logdensity_fn({"bound": 0.0}) == pytest.approx(exact, rel=1e-5)
 
 
-def test_sites_that_are_empty_or_that_centring_cannot_read():
+def test_sites_that_are_empty():
     def model():
         none = numpyro.sample("none", dist.Normal().expand([0]).to_event(1))
         scale = numpyro.sample("scale", dist.LogNormal(0, 0.2).expand([3]).to_event(1))

@@ -26,9 +26,7 @@ def check_posterior(name, limit=0.1):
     model, data, reference = load_posterior(name)
     posterior = sample(0, model, (data,), log_likelihood=False).posterior
     assert (posteriors.errors(posterior, reference) <= [limit, limit, 0.35]).all()
-    # Walkers that meet the Gaussian process's neck begin again, with half the steps.
-    most = 10_000 if name == "gp_pois_regr" else 5000
-    assert posterior.attrs["sequential_gradient_evaluations"] <= most
+    assert posterior.attrs["sequential_gradient_evaluations"] <= 5000
 
 
 @needs_posteriordb

@@ -95,8 +95,7 @@ def test_another_method_has_it_too():
 def test_a_poor_estimate_warns(monkeypatch):
     def without_overlap(*_):
         rng = np.random.default_rng(0)
-        mass = bridge(rng.normal(50, 10, (32, 32)), rng.normal(-50, 10, 1024))
-        return mass, weigh.Cost()
+        return bridge(rng.normal(50, 10, (32, 32)), rng.normal(-50, 10, 1024))
 
     monkeypatch.setattr(weigh, "measure_mass", without_overlap)
     _, warning = with_warning(

@@ -25,7 +25,6 @@ from scipy import stats
 from blackjax_asvgd._recipe.search import structure
 from blackjax_asvgd._recipe.walkers import sampling, warm_up
 from blackjax_asvgd._recipe.walkers.sampling import Sample
-from blackjax_asvgd._run import Cost
 from blackjax_asvgd._structure import fit_conditional
 
 pytestmark = pytest.mark.slow
@@ -90,11 +89,11 @@ def test_without_reparameterising_the_funnel_is_right_or_warns():
         assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 
-def test_without_a_map_each_element_gets_its_own_centring(without_structure):
-    model, _ = CASES["groups_with_uneven_data"](np.random.default_rng(0))
-    text = sample(0, model).posterior.attrs["reparameterized"]
-    low, high = map(float, text.split("centredness ")[1].split(" to "))
-    assert low < 0.3 and high > 0.8
+def test_groups_with_uneven_data_are_right_without_a_conditional_map(without_structure):
+    model, answers = CASES["groups_with_uneven_data"](np.random.default_rng(0))
+    idata = sample(0, model)
+    for site, (mean, sd) in answers.items():
+        assert_moments(draws(idata, site), mean, sd, 0.15)
 
 
 GROUPS = {
@@ -155,18 +154,18 @@ def test_a_poor_map_is_given_up(monkeypatch, shows_late):
         conditional, centre = fit_conditional(*args)
         return conditional._replace(powers=-conditional.powers), centre
 
-    def only_once_thinned(rng, job, goals, state, diagnostics, go=sampling._retuned):
+    def only_once_thinned(rng, job, goals, state, spent, go=sampling._retuned):
         if state.thinning == 1:
-            return state, Cost()
-        return go(rng, job, goals, state, diagnostics)
+            return state
+        return go(rng, job, goals, state, spent)
 
     monkeypatch.setattr(structure, "fit_conditional", turned_around)
     if shows_late:
-        monkeypatch.setattr(warm_up, "with_the_better_side", lambda *a: (a[2], Cost()))
+        monkeypatch.setattr(warm_up, "with_the_better_side", lambda *a: a[2])
         monkeypatch.setattr(sampling, "_retuned", only_once_thinned)
         monkeypatch.setattr(sampling, "_MAX_KEPT_MOVES", 0)
     idata = sample(0, schools, CENTRED)
-    assert idata.posterior.attrs["reparameterized"].startswith("theta: centredness")
+    assert idata.posterior.attrs["reparameterized"].startswith("theta: shifted")
     assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 

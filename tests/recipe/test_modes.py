@@ -29,7 +29,6 @@ from blackjax_asvgd._recipe.modes.bridge import Mass, bridge
 from blackjax_asvgd._recipe.modes.sharing import weights_of
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
-from blackjax_asvgd._recipe.search import rounds
 from blackjax_asvgd._recipe.territories import Territories
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 
@@ -181,20 +180,11 @@ def test_each_mode_of_a_hierarchy_is_re_centred_and_weighed():
     assert positive == pytest.approx(weights[root > 0].sum(), abs=0.015)
 
 
-def test_tempering_finds_the_bottom_of_a_rugged_bowl(monkeypatch):
+def test_the_bottom_of_a_rugged_bowl_is_found():
     def ripples(x, xp=jnp):
         return 40 * (xp.cos(2 * np.pi * x) - 1) - 9 * (x - 1) ** 2
 
-    calls, temper = [], rounds.temper
-
-    def watched(*args):
-        calls.append(temper(*args))
-        return calls[-1]
-
-    monkeypatch.setattr(rounds, "temper", watched)
     idata = sample_logdensity(0, lambda x: ripples(x).sum(), np.zeros(4))
-    (particles,) = calls
-    assert np.mean(np.abs(particles - 1) < 0.5) > 0.9
     x = np.linspace(0.5, 1.5, 1000)
     sd = np.sqrt(special.softmax(ripples(x, np)) @ (x - 1) ** 2)
     values = draws(idata, "x")

@@ -5,15 +5,13 @@ import numpy as np
 import pytest
 from helpers import sample_logdensity
 
-from blackjax_asvgd._devices import differentiate
+from blackjax_asvgd._devices import Batched, differentiate
 from blackjax_asvgd._fitting import Whitening, diagonal_gaussian
-from blackjax_asvgd._recipe.hmc.gradients import Gradients
 from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._recipe.hmc.trajectory import MoveNoise, hmc_move
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.walkers import warm_up
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
-from blackjax_asvgd._recipe.widths import Widths
 from blackjax_asvgd._run import Cloud
 
 
@@ -43,7 +41,7 @@ def test_the_energy_is_exact_and_the_velocity_is_odd_and_close(stretch):
 def test_long_steps_on_a_standard_normal_are_all_accepted_in_any_dimension():
     rng = np.random.default_rng(0)
 
-    def normal(x, _):
+    def normal(x):
         return -np.sum(x**2, axis=1) / 2, -x
 
     found = moved(rng, normal, rng.normal(size=(4, 10_000)), 1.0)
@@ -51,7 +49,7 @@ def test_long_steps_on_a_standard_normal_are_all_accepted_in_any_dimension():
 
 
 def test_moves_reach_and_keep_a_skewed_target():
-    def log_of_a_gamma(x, _):
+    def log_of_a_gamma(x):
         return np.sum(3 * x - np.exp(x), axis=1), 3 - np.exp(x)
 
     rng, position = np.random.default_rng(0), np.zeros((20_000, 1))
@@ -65,13 +63,11 @@ def test_moves_reach_and_keep_a_skewed_target():
 def test_gradients_are_right_for_any_number_of_rows(block):
     point = np.zeros(3, np.float32)
     program = differentiate(lambda x: jnp.sum(x**3), point).density
-    widths = Widths(16, 48, 2, block, is_on_the_host=True, is_hot=True)
-    gradients = Gradients(program.general, *program.bound, point, widths, None)
-    at = gradients.given(*program.bound)
+    batched = Batched(program, point, 24, block_size=block)
     for count in (1, 17, 24, 53):
         rows = np.random.default_rng(count).normal(size=(count, 3))
-        np.testing.assert_allclose(at(rows, True)[0], np.sum(rows**3, 1), atol=1e-4)
-        np.testing.assert_allclose(at(rows, False)[1], 3 * rows**2, atol=1e-4)
+        np.testing.assert_allclose(batched(rows)[0], np.sum(rows**3, 1), atol=1e-4)
+        np.testing.assert_allclose(batched(rows)[1], 3 * rows**2, atol=1e-4)
 
 
 def test_indexed_effects_go_one_by_one_unless_a_large_matrix_is_shared():

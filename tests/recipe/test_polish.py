@@ -8,11 +8,6 @@ from helpers import assert_moments, draws, sample_logdensity, with_warning
 from precision import independent_errors
 from scipy import stats
 
-from blackjax_asvgd import kernels
-from blackjax_asvgd._fitting import Whitening
-from blackjax_asvgd._recipe.polish.kernel import PolishKernel
-from blackjax_asvgd._run import Cloud
-
 # Over the errors of independent draws: means, sds, quantiles and correlations.
 LIMITS = np.array([0.3, 0.4, 0.7, 1.2])
 
@@ -77,26 +72,3 @@ def test_it_does_not_push_the_draws_through_a_wall():
     idata, _ = with_warning(sample_logdensity, 0, half_normal, np.ones(2))
     assert draws(idata, "x").min() > 0
     assert_moments(draws(idata, "x"), stats.halfnorm.mean(), stats.halfnorm.std())
-
-
-@pytest.mark.parametrize("stretch", [[], [5, 0.3]])
-@pytest.mark.parametrize("count", [40, 60], ids=["wide axes", "dense"])
-def test_its_force_is_that_of_the_public_kernels(float64, stretch, count):
-    rng = np.random.default_rng(0)
-    basis = np.linalg.qr(rng.normal(size=(6, 2)))[0][:, : len(stretch)]
-    whitening = Whitening(np.ones(6), rng.random(6), basis, np.array(stretch))
-    z = rng.uniform(-1, 1, (count, 6))  # so narrow that no line needs a wider scale
-    white = Cloud(z, z[:, 0], -z - 0.1 * z**3)
-    kernel = PolishKernel(white, whitening)
-    assert kernel.is_dense == (count == 60)
-
-    own = (whitening.to_position(np.eye(6)) - whitening.shift).T
-    wide, tiny = basis[:, :1], 1e-13 * np.eye(6)
-    parts = [
-        kernels.coordinatewise(np.vstack([own, np.eye(6)])),
-        kernels.bilinear(np.eye(6) if kernel.is_dense else wide @ wide.T + tiny),
-    ]
-    gram = kernels.weighted_sum(parts, [1, 0.5]).bind(z, None)(z)
-    expected = gram.stein(white.gradient) / count
-    force, _ = kernel.force_and_residual(white)
-    np.testing.assert_allclose(force, expected, atol=1e-10)

@@ -64,11 +64,6 @@ def is_in_scan(site: _Message) -> bool:
     return _INDEX in site["infer"]
 
 
-def scan_step(site: _Message) -> Any:
-    """How many iterations came before, or None outside a ``scan``."""
-    return site["infer"].get(_INDEX)
-
-
 def is_reversed(site: _Message) -> bool:
     """Under ``NoteScans``."""
     return site["infer"].get(_IS_REVERSED, False)

@@ -22,7 +22,6 @@ from blackjax_asvgd._devices import (
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
-from blackjax_asvgd._frontends.numpyro.hierarchy import read_hierarchy
 from blackjax_asvgd._frontends.numpyro.mixtures import component_means
 from blackjax_asvgd._frontends.numpyro.randomness import check_supports, random_sites
 from blackjax_asvgd._frontends.numpyro.sites import inspect
@@ -59,9 +58,7 @@ class ModelReader:
         self.centre = np.zeros(len(self.flat.labels), jnp.result_type(float))
         self.precision_advice = float64_hint(self.centre.dtype)
         check_supports(self.flat, self.centre)
-        self.density, self._plain, self._can_be_replayed = differentiate(
-            self.flat.logdensity, self.centre
-        )
+        self.density, self._plain = differentiate(self.flat.logdensity, self.centre)
         self._random = random_sites(self.flat, self.centre)
 
     def _check_indices(self) -> None:
@@ -98,7 +95,6 @@ class ModelReader:
         self,
         num_draws: int,
         log_likelihood: bool | None,
-        reparameterize: bool = True,
         var_names: Any = None,
     ) -> Problem:
         sites, flat, centre = self._sites, self.flat, self.centre
@@ -115,7 +111,6 @@ class ModelReader:
         )
         derived = self._derived_sites(room, stored)
         drawn = [n for n in derived if n in sites.discrete or n in self._random]
-        may_centre = reparameterize and self._can_be_replayed
         target = Target(
             centre=centre,
             sites=flat.labels,
@@ -125,8 +120,6 @@ class ModelReader:
             explain_failure=lambda row: flat.explain_failure(row.astype(centre.dtype)),
             precision_advice=self.precision_advice,
             minibatches=self._minibatches(),
-            hierarchy=read_hierarchy(flat, centre) if may_centre else None,
-            is_opaque=sites.has_factor or not self._can_be_replayed,
             angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )

@@ -25,7 +25,6 @@ from blackjax_asvgd._frontends.numpyro.control_flow import (
 from blackjax_asvgd._frontends.numpyro.families import (
     has_improper_part,
     has_point_mass,
-    is_location_scale,
     unwrapped,
 )
 from blackjax_asvgd._frontends.numpyro.messages import FullData, ModelError, Site
@@ -41,8 +40,6 @@ class Sites:
     latent: dict[str, Shape] = field(default_factory=dict)  # unconstrained shapes
     unbounded: set[str] = field(default_factory=set)
     angles: set[str] = field(default_factory=set)  # unwrapped by `CircularReparam`
-    # Location-scale sites whose parameters depend on other latent sites, in order.
-    hierarchical: list[str] = field(default_factory=list)
     improper: list[str] = field(default_factory=list)  # priors that are not normalised
     discrete: list[str] = field(default_factory=list)
     scanned: set[str] = field(default_factory=set)  # of the discrete sites
@@ -58,7 +55,6 @@ class Sites:
     fixed_params: list[str] = field(default_factory=list)
     subsampled: dict[str, tuple[int, int]] = field(default_factory=dict)  # size, batch
     has_subsampled_latent: bool = False
-    has_factor: bool = False
     has_mixture: bool = False  # as a prior
     plate_nesting: int = 0
 
@@ -93,17 +89,12 @@ class _Values(NamedTuple):
     constants: dict[str, Any]
 
 
-class _Traced(NamedTuple):
-    values: _Values
-    priors: dict[str, list[Any]]  # the parameters of location-scale sites
-
-
 def inspect(model: Model) -> Sites:
     sites, full_data = Sites(model), FullData(model)
     sites.subsampled = full_data.subsampled
     values = _Values(sites.observed, sites.masks, sites.constants)
 
-    def run(fill: Array, seed: Array) -> _Traced:
+    def run(fill: Array, seed: Array) -> _Values:
         seen: list[tuple[str, bool]] = []
         filler = partial(_filler, fill, seen)
         filled = handlers.substitute(NoteScans(full_data), substitute_fn=filler)
@@ -111,12 +102,7 @@ def inspect(model: Model) -> Sites:
         for site in trace.values():
             _record(sites, site, trace)
         _check_names(sites, seen)
-        priors = {
-            name: [*filter(is_traced, jax.tree.leaves(trace[name]["fn"]))]
-            for name in sites.latent
-            if is_location_scale(trace[name]["fn"])
-        }
-        return _Traced(_Values(*map(_traced_only, values)), priors)
+        return _Values(*map(_traced_only, values))
 
     generic = np.asarray(GENERIC_VALUE, jnp.result_type(float)), np.zeros((), np.int32)
     program = Program(run, *generic)
@@ -125,11 +111,8 @@ def inspect(model: Model) -> Sites:
             "The model has no continuous latent site, so there is nothing to sample. "
             "Give it a parameter with `numpyro.sample(name, prior)`, without `obs=`."
         )
-    is_latent = program.depends_on_arguments(*generic)
-    sites.hierarchical = [n for n in sites.latent if any(is_latent.priors.get(n, ()))]
-    if any(program.shapes.values):
-        pending = program.select(lambda traced: traced.values)
-        _evaluate(values, pending, is_latent.values, *generic)
+    if any(program.shapes):
+        _evaluate(values, program, *generic)
     if not is_tracing():
         sites.observed = {name: np.asarray(y) for name, y in sites.observed.items()}
     return sites
@@ -144,11 +127,7 @@ def _traced_only(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _evaluate(
-    values: _Values,
-    program: Program,
-    is_latent: _Values,
-    fill: np.ndarray,
-    seed: np.ndarray,
+    values: _Values, program: Program, fill: np.ndarray, seed: np.ndarray
 ) -> None:
     """Put numbers in place of the traced values, as far as they are the data's own."""
     run = partial(jax.jit(program.call), program.data)
@@ -156,6 +135,7 @@ def _evaluate(
     values.constants.update(computed.constants)
     if is_tracing():  # the user's own transformation, under which data has no values
         return
+    is_latent = program.depends_on_arguments(fill, seed)
     for name, mask in computed.masks.items():
         values.masks[name] = np.asarray(mask)
         if is_latent.masks[name]:
@@ -226,8 +206,6 @@ def _record(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
             _record_latent(sites, site, trace)
         elif messages.is_observation(site):
             _record_observed(sites, site)
-        elif messages.has_layer(site["fn"], dist.Unit):
-            sites.has_factor = True
 
 
 def _is_fixed_param(site: Site, trace: dict[str, Site]) -> bool:

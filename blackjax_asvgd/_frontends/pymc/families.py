@@ -13,41 +13,6 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-
-def _plain(*parameters: Any) -> tuple[Any, Any]:
-    *_, loc, scale = parameters
-    return loc, pt.log(scale)
-
-
-def _by_marginals(*parameters: Any) -> tuple[Any, Any]:
-    *_, loc, covariance = parameters
-    return loc, pt.log(pt.diagonal(covariance, axis1=-2, axis2=-1)) / 2
-
-
-def _positive(*parameters: Any) -> tuple[Any, Any]:
-    """The scale of a positive variable is the location of its log."""
-    return pt.log(parameters[-1]), 0.0
-
-
-def _random_walk(_: Variable, innovation: Variable, __: Any) -> tuple[Any, Any] | None:
-    step = loc_and_log_scale(innovation)
-    if step is None:
-        return None
-    log_scale = pt.as_tensor(step[1])
-    if innovation.owner.op.ndim_supp:
-        return 0.0, log_scale[..., None, :]
-    return 0.0, log_scale[..., None]
-
-
-_READERS: dict[Any, Any] = {
-    **dict.fromkeys([pm.Normal, pm.StudentT, pm.Cauchy, pm.Laplace], _plain),
-    **dict.fromkeys([pm.Logistic, pm.Gumbel, pm.LogNormal], _plain),
-    **dict.fromkeys([pm.MvNormal, pm.MvStudentT], _by_marginals),
-    **dict.fromkeys([pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT], _positive),
-    **dict.fromkeys([pm.Exponential, pm.Gamma, pm.InverseGamma], _positive),
-    pm.ZeroSumNormal: lambda scale, _: (0.0, pt.log(scale)),
-    pm.RandomWalk: _random_walk,
-}
 # Flat, scaled by `total_size`, or with a log density that leaves out a constant.
 _NOT_NORMALISED = pm.Flat, pm.HalfFlat, MinibatchRandomVariable, pm.CAR, pm.ICAR
 # These take a range of values to one.
@@ -56,19 +21,6 @@ _FLATTENING = (
     *(ps.Floor, ps.Ceil, ps.RoundHalfToEven, ps.RoundHalfAwayFromZero),
 )
 _RANDOM = RandomVariable, pm.SymbolicRandomVariable
-
-
-def loc_and_log_scale(variable: Variable) -> tuple[Any, Any] | None:
-    """Both broadcast against the value under its default transform, if it has them."""
-    node = variable.owner
-    for family, reader in _READERS.items():
-        if isinstance(node.op, family):
-            return reader(*node.op.dist_params(node))
-    return None
-
-
-def has_default_transform(variable: Variable, transform: Any) -> bool:
-    return type(transform) is type(default_transform(variable))
 
 
 def has_improper_part(variable: Variable, model: pm.Model) -> bool:
@@ -109,5 +61,5 @@ def default_transform(variable: Variable) -> Any:
 
 
 def has_named_axes(variable: Variable) -> bool:
-    """Whether it is from ``pymc.dims``, whose families are not read."""
+    """Whether it is from ``pymc.dims``."""
     return not isinstance(variable, pt.TensorVariable)

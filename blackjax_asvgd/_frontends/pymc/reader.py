@@ -19,8 +19,6 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends import room
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.pymc.density import FlatModel
-from blackjax_asvgd._frontends.pymc.families import has_named_axes
-from blackjax_asvgd._frontends.pymc.hierarchy import read_hierarchy
 from blackjax_asvgd._frontends.pymc.mixtures import component_means, mixtures_of
 from blackjax_asvgd._frontends.pymc.priors import improper_priors
 from blackjax_asvgd._frontends.pymc.starts import read_starts
@@ -75,7 +73,6 @@ class PymcReader:
         self,
         num_draws: int,
         log_likelihood: bool | None,
-        reparameterize: bool = True,
         var_names: Any = None,
     ) -> Problem:
         model, flat, centre = self._model, self.flat, self.flat.centre
@@ -91,9 +88,6 @@ class PymcReader:
             outputs=outputs,
             explain_failure=flat.explain_failure,
             precision_advice=self.precision_advice,
-            hierarchy=read_hierarchy(flat, centre) if reparameterize else None,
-            is_opaque=bool(model.potentials)
-            or any(map(has_named_axes, model.free_RVs)),
             angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )

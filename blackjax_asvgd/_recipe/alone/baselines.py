@@ -35,7 +35,7 @@ from blackjax_asvgd._recipe.clouds import (
 from blackjax_asvgd._recipe.coordinates.base import density_through
 from blackjax_asvgd._recipe.hmc.step_size import tune
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cloud, Cost, Settings
+from blackjax_asvgd._run import Cloud, Settings
 
 
 class _Task(NamedTuple):
@@ -180,9 +180,10 @@ class Baseline(Mover[_Memory]):
     def _compiled(self) -> Compiled:
         """One step of one chain."""
         began, target, settings = time.perf_counter(), self.job.target, self.settings
-        program, mesh = target.density, self.job.moves.mesh
-        if conditional := self.job.moves.conditional:
-            program = density_through(target, conditional.transform)
+        program, mesh = (
+            density_through(target, self.job.home.transform),
+            self.job.moves.mesh,
+        )
         call, rows_at_once = program.call, program.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:
@@ -198,7 +199,7 @@ class Baseline(Mover[_Memory]):
         shared = example_whitening(target, rank), cloud.logdensity[0], np.int32(0)
         rows = example_keys(settings.num_particles), cloud, self.at_rest(cloud).moments
         (compiled := Compiled(step, program.data, shared, rows, mesh)).wait()
-        self.job.moves.meter.compile_seconds += time.perf_counter() - began
+        self.job.meter.compile_seconds += time.perf_counter() - began
         return compiled
 
     def at_rest(self, cloud: Cloud) -> _Memory:
@@ -228,8 +229,8 @@ class Baseline(Mover[_Memory]):
             )
             white = outcome.cloud
             moving = Moving(unwhiten(white, whitening), whitening, memory)
-            self.job.moves.meter.add(int(counts.sum()))
-            yield Step(moving, Cost(int(counts.sum()), int(counts.max())), stats)
+            self.job.meter.add(counts.sum(), counts.max())
+            yield Step(moving, stats)
 
 
 def white_logdensity(

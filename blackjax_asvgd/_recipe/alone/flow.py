@@ -14,7 +14,7 @@ from blackjax_asvgd._adaptive import (
     first_state,
 )
 from blackjax_asvgd._recipe.alone.mover import Mover, Moving, Step
-from blackjax_asvgd._run import Cloud, Cost
+from blackjax_asvgd._run import Cloud
 
 Stepped = tuple[AdaptiveASVGDState, AdaptiveASVGDInfo]
 Stepper = Callable[[int, AdaptiveASVGDState], Stepped]  # for the chain with that number
@@ -40,7 +40,9 @@ class Flow(Mover[AdaptiveASVGDState]):
     ) -> Iterator[Step[AdaptiveASVGDState]]:
         step, chains = self._stepper(rng, moving), range(self.settings.num_chains)
         for _ in range(count):
-            each = [step(n, jax.tree.map(itemgetter(n), moving.memory)) for n in chains]
+            states = (jax.tree.map(itemgetter(n), moving.memory) for n in chains)
+            with self.job.meter.side_by_side():
+                each = [*map(step, chains, states)]
             state, info = jax.tree.map(lambda *parts: np.stack(parts), *each)
             stats = {
                 "step_size": moving.memory.step_size.astype(float),
@@ -49,12 +51,12 @@ class Flow(Mover[AdaptiveASVGDState]):
             }
             cloud = Cloud(state.particles, state.logdensity, state.logdensity_grad)
             moving = moving._replace(cloud=cloud, memory=state)
-            cost = Cost(cloud.logdensity.size, 1, int(info.nonfinite.sum()))
-            yield Step(moving, cost, stats)
+            self.job.meter.add(0, 0, info.nonfinite.sum())
+            yield Step(moving, stats)
             if self.has_settled(state):
                 return
 
     def _stepper(self, rng: np.random.Generator, moving: Moving[Any]) -> Stepper:
         """For the round that starts at ``moving``."""
-        evaluate, size = self.job.counted_density(), self.settings.step_size
+        evaluate, size = self.job.evaluate, self.settings.step_size
         return lambda _, state: adaptive_transition(state, evaluate, step_size=size)

@@ -13,7 +13,7 @@ from blackjax_asvgd._recipe.alone.flow import Flow, Stepped, Stepper
 from blackjax_asvgd._recipe.alone.mover import Moving
 from blackjax_asvgd._recipe.clouds import example_cloud
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cloud, Run
+from blackjax_asvgd._run import Cloud
 
 # Minibatch noise would shrink the secant to nothing. So the step size times the force's
 # mean square is held at this level, at which the noise shakes the cloud by about a
@@ -52,15 +52,15 @@ class MinibatchFlow(Flow):
         """Noisy gradients would spoil the start's."""
         return moving
 
-    def made_exact(self, run: Run, cloud: Cloud) -> tuple[Run, Cloud]:
-        return run.charge(cloud.logdensity.size, 1), self.job.density(cloud.position)
+    def made_exact(self, cloud: Cloud) -> Cloud:
+        return self.job.density(cloud.position)
 
     def _stepper(self, rng: np.random.Generator, moving: Moving[Any]) -> Stepper:
         anchors = self.job.density(moving.cloud.position.mean(axis=1))
 
         def step(chain: int, state: AdaptiveASVGDState) -> Stepped:
             estimate = self._estimate.given((anchors.take(chain), self._draw(rng)))
-            self.job.moves.meter.add(len(state.particles))
+            self.job.meter.add(len(state.particles))
             state, info = adaptive_transition(
                 state, estimate, whitening=moving.whitening, step_size=state.step_size
             )

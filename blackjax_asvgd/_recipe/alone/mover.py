@@ -9,7 +9,7 @@ import numpy as np
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.clouds import whitening_of
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cloud, Cost, Run
+from blackjax_asvgd._run import Cloud
 
 Memory = TypeVar("Memory")
 
@@ -24,7 +24,6 @@ class Moving(NamedTuple, Generic[Memory]):
 
 class Step(NamedTuple, Generic[Memory]):
     moving: Moving[Memory]  # after the step
-    cost: Cost
     stats: Mapping[str, Any]  # for the trace
 
 
@@ -57,6 +56,6 @@ class Mover(ABC, Generic[Memory]):
         whitening = whitening_of(moving.cloud, self.job.target.centre.dtype)
         return moving._replace(whitening=whitening)
 
-    def made_exact(self, run: Run, cloud: Cloud) -> tuple[Run, Cloud]:
+    def made_exact(self, cloud: Cloud) -> Cloud:
         """The last cloud, with its true log densities and gradients."""
-        return run, cloud
+        return cloud

@@ -7,6 +7,7 @@ import numpy as np
 
 from blackjax_asvgd._checks import has_settled
 from blackjax_asvgd._recipe.alone.mover import Memory, Mover, Moving
+from blackjax_asvgd._recipe.coordinates.base import as_draws
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._run import Cloud, Run, Stage
@@ -39,19 +40,16 @@ class Transport(Stage[Moving[Memory]]):
         count, num_steps = self._mover.steps_per_round, job.settings.num_steps
         if num_steps is not None:
             count = min(count, num_steps - run.num_steps)
-        before, to_model = (
-            moving.cloud,
-            partial(job.coordinates.to_model, form=job.home),
-        )
-        for step in self._mover.steps(rng, moving, count):
-            moving, run = step.moving, run.charge(*step.cost)
-            run = job.log_step(run, to_model(moving.cloud), step.stats)
+        before, to_model = moving.cloud, partial(as_draws, job.home)
+        steps = self._mover.steps(rng, moving, count)
+        for moving, stats in steps:
+            run = job.log_step(run, to_model(moving.cloud), stats)
 
         if not moving.cloud.is_bounded():
             return job.diverged(run)
         moving, end_round = self._mover.next_whitening(moving), self.go_on
         if self._has_arrived(run, before, moving):
-            run, cloud = self._mover.made_exact(run, moving.cloud)
+            cloud = self._mover.made_exact(moving.cloud)
             moving, end_round = moving._replace(cloud=cloud), self.finish
         return end_round(replace(run, draws=to_model(moving.cloud)), moving)
 

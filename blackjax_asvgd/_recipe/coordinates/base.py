@@ -1,70 +1,62 @@
-"""The coordinates z that the walkers move in, and the model's own, x.
+"""The coordinates z that the walkers move in, and the model's own, x."""
 
-A family of maps from z to x is compiled once. Its member is picked by a *form*, which
-is data, so a new form needs no compiling.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
 from jax import Array
 
+from blackjax_asvgd._basics import Evaluate
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._run import Cloud, Draws, Target
 
-Form = Any  # a NamedTuple of arrays or of further forms, whose shapes never change
 
+class Map(Protocol):
+    """A bijection from z to x. It is a ``NamedTuple``, so that it can be stored."""
 
-class _NoForm(NamedTuple):
-    nothing: np.ndarray
-
-
-class Coordinates:
-    """The family with one member: the model as it is written."""
-
-    def __init__(self, target: Target) -> None:
-        self.as_written: Form = _NoForm(np.zeros(0, target.centre.dtype))
-
-    def transform(self, z: Array, form: Form) -> tuple[Array, Array]:
+    def transform(self, z: Array) -> tuple[Array, Array]:
         """In JAX, for one point: x, and the log of the Jacobian."""
-        return z, jax.numpy.zeros_like(z[0])
 
-    def to_model(self, cloud: Cloud | Draws, form: Form) -> Draws:
-        return Draws(cloud.position, cloud.logdensity)
+    def to_model(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The same in NumPy, behind any axes."""
 
-    def from_model(self, position: np.ndarray, form: Form) -> np.ndarray:
-        return position
+    def from_model(self, position: np.ndarray) -> np.ndarray:
+        """The inverse."""
 
-    def choose(
-        self, last: Form, history: np.ndarray, evaluate: Callable[[Form], Cloud | None]
-    ) -> Form:
-        """The best form for walkers x moves of x.
+    def evaluate(
+        self, density: Evaluate, z: np.ndarray, in_threads: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The model's ``density``, for rows of z."""
 
-        ``evaluate`` gives some of them at a form, with gradients, or None if they mix
-        well as they are.
-        """
-        return self.as_written
-
-    def describe(self, form: Form) -> str:
-        return "none"
+    def describe(self, sites: Sequence[str]) -> str:
+        """``sites`` has a name for each coordinate."""
 
 
-def is_same_form(first: Form, second: Form) -> bool:
-    return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
+def is_same_map(first: Map, second: Map) -> bool:
+    """A checkpoint keeps each map one object, but that is not ours for AS_WRITTEN."""
+    return first is second or not jax.tree.leaves((first, second))
+
+
+def convert(z: np.ndarray, old: Map, new: Map) -> np.ndarray:
+    return z if is_same_map(old, new) else new.from_model(old.to_model(z)[0])
+
+
+def as_draws(coordinates: Map, cloud: Cloud | Draws) -> Draws:
+    """With the model's own positions and log densities."""
+    position, log_jacobian = coordinates.to_model(cloud.position)
+    return Draws(position, cloud.logdensity - log_jacobian)
 
 
 def density_through(
-    target: Target, transform: Callable[..., tuple[Array, Array]], *forms: Form
+    target: Target, transform: Callable[[Array], tuple[Array, Array]]
 ) -> Program:
-    """From any form and z, to the log density and its gradient."""
+    """From z to the log density and its gradient."""
     program = target.density
 
-    def value_and_grad(*args: Any) -> tuple[Array, Array]:
-        *forms, z = args
-        (position, log_jacobian), pull_back = jax.vjp(lambda z: transform(z, *forms), z)
+    def value_and_grad(z: Array) -> tuple[Array, Array]:
+        (position, log_jacobian), pull_back = jax.vjp(transform, z)
         value, gradient = program.call(program.data, position)
         return value + log_jacobian, *pull_back((gradient, np.ones((), z.dtype)))
 
-    return Program(value_and_grad, *forms, target.centre)
+    return Program(value_and_grad, target.centre)

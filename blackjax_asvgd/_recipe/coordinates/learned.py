@@ -1,179 +1,124 @@
-"""Funnels in a plain log density, opened by a map that is learned from the draws.
+"""A map for the funnels that the conditional one misses. ``funnels.py`` fits it.
 
-A few coordinates h are *parents*, and stay as they are. For the others,
-x = loc + exp(log_scale) z, where loc and log_scale are linear in h. A gradient's size
-is about the inverse of the scale, so regressing its log on h gives the log scale.
+A funnel has a *scale* h, *anchors* a and *children* x. Given the first two, each child
+is taken to be normal, as the product of a prior around the anchors and of the data:
+
+    weight     w = exp(rate (h - origin))
+    precision  p = prior w + data
+    mean       m = (w B (1, a, a^2) + offset) / p
+    child      x = m + z / sqrt(p)
+
+So the map is non-centred in the neck, where w is large, and centred in the mouth.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from blackjax_asvgd._basics import namespace
-from blackjax_asvgd._checks import noise_bound
-from blackjax_asvgd._recipe.coordinates.base import Coordinates
-from blackjax_asvgd._run import Cloud, Draws, Target
-
-_MAX_SCALE_PARENTS = 2  # each with one more, for the location
-_MAX_DIMENSION = 2000  # since every pair of coordinates is looked at
-_LIKELY = 2.5  # standard errors
-_MIN_SHARED_VARIANCE = 0.1  # between the children and a location parent
-_MIN_GAIN = 1.0  # in sum(sd(z) sd(gradient)), which is d for independent normals
+from blackjax_asvgd._basics import Evaluate, assign, full_precision, namespace
 
 
-class Slopes(NamedTuple):
-    parents: Any  # (k, d): each row picks one coordinate, or none
-    origin: Any  # (k,): of h
-    loc: Any  # (1 + k, d): the intercept, then the slopes
-    log_scale: Any  # (k, d)
+class Funnel(NamedTuple):
+    parents: np.ndarray  # the indices of the scale and then of the anchors
+    origin: np.ndarray  # (parent,): a typical value, from which they are measured
+    rate: float
+    children: np.ndarray  # their indices
+    prior: np.ndarray  # (child,), as the next two are
+    data: np.ndarray
+    offset: np.ndarray
+    coupling: np.ndarray  # B: (feature, child)
 
-    def at(self, position: Any) -> tuple[Any, Any]:
-        """The loc and the log scale, at x or at z alike. In NumPy or in JAX."""
-        h = position @ self.parents.T - self.origin
-        return self.loc[0] + h @ self.loc[1:], h @ self.log_scale
+    def features(self, rows: Any) -> tuple[Any, Any]:
+        """w as a column, and (1, a, a^2), at x or at z alike."""
+        xp, values = namespace(rows), rows[..., self.parents] - self.origin
+        h, anchors = values[..., :1], values[..., 1:]
+        return xp.exp(self.rate * h), xp.concat([h**0, anchors, anchors**2], axis=-1)
 
-    def to_model(self, z: Any) -> tuple[Any, Any]:
+    def normal(self, rows: Any) -> tuple[Any, Any]:
+        """The children's means and sds."""
+        weight, features = self.features(rows)
+        precision = self.prior * weight + self.data
+        information = weight * features @ self.coupling + self.offset
+        return information / precision, precision**-0.5
+
+    def forward(self, z: Any) -> tuple[Any, Any]:
         """x, and the log of the Jacobian."""
-        loc, log_scale = self.at(z)
-        return loc + namespace(z).exp(log_scale) * z, log_scale.sum(axis=-1)
+        mean, sd = self.normal(z)
+        x = (mean + sd * z[..., self.children]).astype(z.dtype)
+        log_jacobian = namespace(z).log(sd).sum(axis=-1)
+        return assign(z.copy(), np.s_[..., self.children], x), log_jacobian
 
-    def from_model(self, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
-        """z, and the gradient with respect to it."""
-        loc, log_scale = self.at(cloud.position)
-        offset, scale, g = cloud.position - loc, np.exp(log_scale), cloud.gradient
-        through_parents = g @ self.loc[1:].T + (g * offset + 1) @ self.log_scale.T
-        return offset / scale, g * scale + through_parents @ self.parents
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        mean, sd = self.normal(x)
+        z = (x[..., self.children] - mean) / sd
+        return assign(x.copy(), np.s_[..., self.children], z)
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """For rows, from the gradient in x to that in z, with the Jacobian's."""
+        (weight, features), (mean, sd) = self.features(x), self.normal(x)
+        g, in_z = gradient[:, self.children], gradient.astype(float)
+        in_z[:, self.children] = g * sd
+        in_features = weight * (g * sd**2) @ self.coupling.T
+        in_precision = -(g * (mean + x[:, self.children]) + 1) * sd**2 / 2
+        in_log_weight = np.vecdot(in_features, features)
+        in_log_weight += weight[:, 0] * (in_precision @ self.prior)
+        in_z[:, self.parents[0]] += self.rate * in_log_weight
+        linear, square = np.split(in_features[:, 1:], 2, axis=1)
+        anchors = features[:, 1 : len(self.parents)]
+        in_z[:, self.parents[1:]] += linear + 2 * anchors * square
+        return in_z
 
 
-class Learned(Coordinates):
-    def __init__(self, target: Target) -> None:
-        super().__init__(target)
-        self._sites, self._dtype = np.array(target.sites), target.centre.dtype
-        self.as_written = self._rounded(_no_slopes(len(target.centre)))
+class Learned(NamedTuple):
+    """A ``Map``. Each funnel works in the coordinates that those before it give."""
 
-    @staticmethod
-    def suits(target: Target) -> bool:
-        return target.is_opaque and 1 < len(target.centre) <= _MAX_DIMENSION
+    funnels: Sequence[Funnel]
 
-    def transform(self, z: Any, form: Slopes) -> tuple[Any, Any]:
-        return form.to_model(z)
+    def transform(self, z: Array) -> tuple[Array, Array]:
+        with full_precision():
+            position, log_jacobian, _ = self._forward(z)
+        return position, log_jacobian.astype(z.dtype)
 
-    def to_model(self, cloud: Cloud | Draws, form: Slopes) -> Draws:
-        position, log_jacobian = form.to_model(cloud.position)
-        return Draws(position, cloud.logdensity - log_jacobian)
+    def to_model(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        return self._forward(z)[:2]
 
-    def from_model(self, position: np.ndarray, form: Slopes) -> np.ndarray:
-        loc, log_scale = form.at(position)
-        return (position - loc) * np.exp(-log_scale)
+    def from_model(self, position: np.ndarray) -> np.ndarray:
+        for funnel in self.funnels:
+            position = funnel.inverse(position)
+        return position
 
-    def choose(
-        self,
-        last: Slopes,
-        history: np.ndarray,
-        evaluate: Callable[[Slopes], Cloud | None],
-    ) -> Slopes:
-        """A new form must do clearly better on walkers that it was not fitted to."""
-        if (known := evaluate(self.as_written)) is None:
-            return last
-        training, held_out = (known.take(np.s_[n::2]).reshape(-1) for n in (0, 1))
-        old = min(last, self.as_written, key=lambda form: _loss(form, held_out))
-        if not _loss(_fit(training), held_out) < _loss(old, held_out) - _MIN_GAIN:
-            return old
-        return self._rounded(_fit(known.reshape(-1)))
+    def evaluate(
+        self, density: Evaluate, z: np.ndarray, in_threads: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        position, log_jacobian, pull_back = self._forward(z)
+        values, gradients = density(position)
+        return values + log_jacobian, pull_back(gradients)
 
-    def describe(self, form: Slopes) -> str:
+    def describe(self, sites: Sequence[str]) -> str:
         children, parents = (
-            ", ".join(dict.fromkeys(self._sites[matrix.any(axis=0)].tolist()))
-            for matrix in (form.log_scale, form.parents)
+            ", ".join(dict.fromkeys(sites[n] for n in sorted(indices)))
+            for indices in (
+                [n for funnel in self.funnels for n in funnel.children],
+                [n for funnel in self.funnels for n in funnel.parents],
+            )
         )
         return f"{children}: shifted and scaled along {parents}" if children else "none"
 
-    def _rounded(self, form: Slopes) -> Slopes:
-        return Slopes(*(array.astype(self._dtype) for array in form))
+    def _forward(self, z: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
+        log_jacobian = namespace(z).zeros_like(z[..., 0])
+        outputs: list[Any] = []
+        for funnel in reversed(self.funnels):
+            z, of_the_funnel = funnel.forward(z)
+            log_jacobian, outputs = log_jacobian + of_the_funnel, [z, *outputs]
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            for funnel, x in zip(self.funnels, outputs, strict=True):
+                gradient = funnel.pull_back(x, gradient)
+            return gradient
+
+        return z, log_jacobian, pull_back
 
 
-def _no_slopes(dimension: int) -> Slopes:
-    count = 2 * _MAX_SCALE_PARENTS
-    return Slopes(
-        parents=np.zeros((count, dimension)),
-        origin=np.zeros(count),
-        loc=np.zeros((1 + count, dimension)),
-        log_scale=np.zeros((count, dimension)),
-    )
-
-
-def _loss(form: Slopes, cloud: Cloud) -> float:
-    z, gradient = form.from_model(cloud)
-    return float(np.nan_to_num(z.std(axis=0) @ gradient.std(axis=0), nan=np.inf))
-
-
-def _fit(cloud: Cloud) -> Slopes:
-    """Each coordinate goes to the parent that explains its scale best."""
-    x, (num_rows, dimension) = cloud.position, cloud.position.shape
-    centred, log_widths = x - x.mean(axis=0), _log_widths(cloud.gradient)
-    correlations = _unit_columns(centred).T @ _unit_columns(log_widths)
-    is_real = np.abs(correlations) > noise_bound(correlations.size) / np.sqrt(num_rows)
-    strengths = np.where(is_real & ~np.eye(dimension, dtype=bool), correlations**2, 0)
-
-    form = _no_slopes(dimension)
-    is_free = np.ones(dimension, bool)  # neither a parent nor a child so far
-    for row in range(0, len(form.parents), 2):
-        candidates = strengths * is_free * is_free[:, None]
-        parent = candidates.sum(axis=1).argmax()
-        # Once there is a funnel, weaker evidence will do for its other children.
-        sign = np.sign(correlations[parent] @ candidates[parent])
-        is_likely = sign * correlations[parent] > _LIKELY / np.sqrt(num_rows)
-        has_no_better = candidates.max(axis=0) <= correlations[parent] ** 2
-        is_free[parent] = False
-        children = np.flatnonzero(is_free & is_likely & has_no_better)
-        if len(children) == 0:
-            break
-        is_free[children] = False
-        slopes = _pooled_slopes(centred[:, parent], log_widths[:, children])
-        weights = np.exp(-centred[:, [parent]] * np.median(slopes))
-        anchor = _anchor(x, children, weights, is_free)
-        children, slopes = children[children != anchor], slopes[children != anchor]
-
-        picks = [parent] if anchor is None else [parent, anchor]
-        rows = row + np.arange(len(picks))
-        is_free[picks] = False
-        form.parents[rows, picks], form.origin[rows] = 1, x[:, picks].mean(axis=0)
-        form.log_scale[row, children] = slopes
-        # The location is where the funnel's neck points, so it leaves the parent out.
-        design = np.column_stack([np.ones(num_rows), centred[:, picks[1:]]])
-        solution = np.linalg.lstsq(weights * design, weights * x[:, children])[0]
-        form.loc[np.ix_([0, *(1 + rows[1:])], children)] = solution
-    return form
-
-
-def _log_widths(gradients: np.ndarray) -> np.ndarray:
-    """Centred. A gradient that is nearly 0 by chance says little."""
-    sizes = np.abs(gradients)
-    log_widths = -np.log(sizes + np.quantile(sizes, 0.02, axis=0) + 1e-300)
-    return log_widths - log_widths.mean(axis=0)
-
-
-def _unit_columns(matrix: np.ndarray) -> np.ndarray:
-    return matrix / (np.linalg.norm(matrix, axis=0) + 1e-300)
-
-
-def _pooled_slopes(h: np.ndarray, log_widths: np.ndarray) -> np.ndarray:
-    """Drawn to their mean, as far as their differences are only noise."""
-    slopes = h @ log_widths / (h @ h)
-    noise = np.mean(log_widths**2) / (h @ h)
-    trust = max(1 - noise / (slopes.var() + 1e-300), 0)
-    return slopes.mean() + trust * (slopes - slopes.mean())
-
-
-def _anchor(
-    x: np.ndarray, children: np.ndarray, weights: np.ndarray, is_free: np.ndarray
-) -> int | None:
-    """The coordinate that the children follow in the neck, if there is one."""
-    centre = np.average(x, axis=0, weights=weights[:, 0] ** 2)
-    weighted = _unit_columns(weights * (x - centre))
-    shared = (weighted.T @ weighted[:, children]) ** 2
-    shared[children, np.arange(len(children))] = 0
-    shared[~is_free & ~np.isin(np.arange(x.shape[1]), children)] = 0
-    best = int(shared.mean(axis=1).argmax())
-    return best if shared[best].mean() > _MIN_SHARED_VARIANCE else None
+AS_WRITTEN = Learned(())

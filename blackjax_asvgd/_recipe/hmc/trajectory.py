@@ -13,12 +13,9 @@ random numbers, whose generator is slow to compile, come from the host.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from blackjax_asvgd._basics import for_loop, namespace
+from blackjax_asvgd._basics import Evaluate, for_loop, namespace
 from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._run import Cloud
-
-# From positions, and whether the values are wanted, to the values and the gradients.
-Differentiate = Callable[[Any, Any], tuple[Any, Any]]
 
 
 class MoveNoise(NamedTuple):
@@ -41,7 +38,7 @@ Integrator = Callable[[int, Cloud, MoveNoise], Moved]
 
 
 def hmc_move(
-    differentiate: Differentiate,
+    evaluate: Evaluate,
     mass: Mass,
     num_steps: Any,
     start: Cloud,
@@ -55,7 +52,7 @@ def hmc_move(
         # Summed apart from the position, which may be large beside it.
         shift += drift * mass.velocity(momentum)
         position, is_last = start.position + shift, number == num_steps - 1
-        end = Cloud(position, *differentiate(position, is_last))
+        end = Cloud(position, *evaluate(position))
         momentum += (2 - is_last) * kick * end.gradient
         return shift, momentum, end
 

@@ -11,7 +11,7 @@ from blackjax_asvgd._checks import Tally
 from blackjax_asvgd._recipe.hmc.step_size import is_divergent, tuned
 from blackjax_asvgd._recipe.hmc.trajectory import Integrator, MoveNoise
 from blackjax_asvgd._recipe.hmc.walkers import MAX_LEAPFROG_STEPS, Walkers
-from blackjax_asvgd._run import Cloud, Cost
+from blackjax_asvgd._run import Cloud, Meter
 
 # Durations spread evenly from here. Where they are long for the sake of a few slow
 # coordinates, all the others would otherwise swing to their mirror images each time.
@@ -30,7 +30,7 @@ class Walk(NamedTuple):
     has_moved: np.ndarray  # (walker, move)
     has_diverged: np.ndarray  # (walker, move)
     tally: Tally
-    cost: Cost
+    sequential: int  # gradients in a row
 
 
 class _Move(NamedTuple):
@@ -51,6 +51,7 @@ class _Move(NamedTuple):
 def walk(
     rng: np.random.Generator,
     integrator: Integrator,
+    meter: Meter,
     walkers: Walkers,
     num_moves: int,
     log_share: Callable[[np.ndarray], np.ndarray] | None,
@@ -64,6 +65,8 @@ def walk(
     moves: list[_Move] = []
     for _ in range(num_moves):
         move = _move(rng, integrator, walkers, cloud, log_share)
+        steps = move.num_steps
+        meter.add(steps * len(cloud.position), steps, np.sum(~move.is_finite))
         # A walker that is caught counts once, or it would slow all the others.
         is_new = move.is_divergent & ~(moves[-1].is_divergent if moves else np.False_)
         num_caught = int(is_new.sum()) if is_strict else 0
@@ -107,12 +110,13 @@ def _summarise(walkers: Walkers, moves: list[_Move]) -> Walk:
         short=int(is_short.sum()),
         short_nonfinite=int(np.sum(is_short & ~is_finite)),
     )
-    cost = Cost(sum(steps) * len(acceptance), sum(steps), int(np.sum(~is_finite)))
     path = pairwise(cloud.position for cloud in (walkers.cloud, *clouds))
     # A territory's border is no obstacle of the model's.
     has_moved = np.stack([(a != b).any(axis=1) for a, b in path], axis=1) | is_held
     walkers = walkers._replace(cloud=history.last())
-    return Walk(walkers, history, acceptance, has_moved, has_diverged, tally, cost)
+    return Walk(
+        walkers, history, acceptance, has_moved, has_diverged, tally, sum(steps)
+    )
 
 
 def _draw_trajectories(

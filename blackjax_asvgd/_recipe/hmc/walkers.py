@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from blackjax_asvgd._fitting import Whitening
-from blackjax_asvgd._recipe.coordinates.base import Form
+from blackjax_asvgd._recipe.coordinates.base import Map
 from blackjax_asvgd._run import Cloud
 
 MAX_LEAPFROG_STEPS = 64
@@ -15,8 +15,8 @@ _MANY_NUMBERS = 2**23
 class Walkers(NamedTuple):
     """Those of one chain are neighbours."""
 
-    cloud: Cloud  # (walker, ...), at the form, but not whitened
-    form: Form
+    cloud: Cloud  # (walker, ...), in those coordinates, but not whitened
+    coordinates: Map
     whitening: Whitening
     duration: float = math.pi / 2  # of a trajectory, on average
     leapfrog_size: float = 0.5

@@ -13,11 +13,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
-from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import Whitening, estimate_whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled
-from blackjax_asvgd._run import Cost
 
 _FITTED_SHARE = 0.75  # of the history; the rest parts it from the new moves
 _FIT_DRAWS_PER_DIMENSION, _FIT_DRAWS = 32, (1024, 4096)
@@ -34,17 +32,19 @@ class Mass(NamedTuple):
 
 def measure_mass(
     rng: np.random.Generator, job: Job, mode: Sampled, goal: float, budget: float
-) -> tuple[Mass, Cost]:
+) -> Mass:
     """It goes on until the error is below the goal, or the gradients are spent."""
-    walkers, form = mode.walkers, mode.walkers.form
-    gaussian, cost = _fit(job, mode)
+    walkers, coordinates = mode.walkers, mode.walkers.coordinates
+    limit, gaussian = job.meter.cost.gradients + budget, _fit(job, mode)
 
     def log_ratios(white: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
         """Of the symmetric mode over the Gaussian. ``known`` is the model's density."""
         z, mirrored = gaussian.to_position(white), gaussian.to_position(-white)
-        here = job.density(z, form).logdensity if known is None else known
-        there = job.density(mirrored, form).logdensity
-        both = here + job.log_share(z, form), there + job.log_share(mirrored, form)
+        here = job.density(z, coordinates).logdensity if known is None else known
+        there = job.density(mirrored, coordinates).logdensity
+        both = np.array([here, there]) + job.log_share(
+            np.array([z, mirrored]), coordinates
+        )
         both_sides = np.logaddexp(*np.nan_to_num(both, nan=-np.inf, neginf=-np.inf))
         log_normal = -np.sum(white**2 + math.log(2 * math.pi), axis=-1) / 2
         return both_sides - math.log(2) + gaussian.log_volume() - log_normal
@@ -55,10 +55,9 @@ def measure_mass(
         walkers, (position, logdensity, _) = walk.walkers, walk.history
         at_walkers.append(log_ratios(gaussian.to_white(position), logdensity))
         at_proposals.append(log_ratios(rng.normal(size=position.shape)))
-        cost = cost.plus(walk.cost).plus(Cost(3 * logdensity.size, 1))
         mass = bridge(np.hstack(at_walkers), np.ravel(at_proposals))
-        if mass.error < goal or cost.gradients > budget:
-            return mass, cost
+        if mass.error < goal or job.meter.cost.gradients > limit:
+            return mass
 
 
 def bridge(at_walkers: np.ndarray, at_proposals: np.ndarray) -> Mass:
@@ -92,16 +91,12 @@ def bridge(at_walkers: np.ndarray, at_proposals: np.ndarray) -> Mass:
     return Mass(log_mass, error)
 
 
-def _fit(job: Job, mode: Sampled) -> tuple[Whitening, Cost]:
+def _fit(job: Job, mode: Sampled) -> Whitening:
     _, num_moves, dimension = mode.history.position.shape
-    rows = np.concatenate(mode.history.position[:, : int(_FITTED_SHARE * num_moves)])
-    count = min(np.clip(_FIT_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS), len(rows))
-    form = mode.walkers.form
-    z = job.coordinates.from_model(rows[evenly(len(rows), count)], form)
-    gradient = job.local_density(z, form).gradient
+    early = mode.history.position[:, : int(_FITTED_SHARE * num_moves)]
+    count = np.clip(_FIT_DRAWS_PER_DIMENSION * dimension, *_FIT_DRAWS)
+    z, _, gradient = job.evaluated(early, count, mode.walkers.coordinates)
     gaussian = estimate_whitening(z, gradient)
     # For a Gaussian target, this Newton step leaves no noise in the mean.
-    step = np.clip(
-        gaussian.gradient_to_white(gradient.mean(axis=0)), -_MAX_STEP, _MAX_STEP
-    )
-    return gaussian._replace(shift=gaussian.to_position(step)), Cost(count, 1)
+    step = gaussian.gradient_to_white(gradient.mean(axis=0)).clip(-_MAX_STEP, _MAX_STEP)
+    return gaussian._replace(shift=gaussian.to_position(step))

@@ -13,12 +13,9 @@ from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.search.structure import without_structure
 from blackjax_asvgd._recipe.walkers.sampling import Sample
-from blackjax_asvgd._recipe.walkers.visit import (
-    RunawayError,
-    gather,
-)
+from blackjax_asvgd._recipe.walkers.visit import RunawayError, gather
 from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
-from blackjax_asvgd._run import Cost, Run, Stage
+from blackjax_asvgd._run import Run, Stage
 
 
 class EachMode(Stage[Survey]):
@@ -33,11 +30,9 @@ class EachMode(Stage[Survey]):
         )
         if (number := survey.under_way()) is not None:
             return self._walk(rng, run, survey, number)
-        if (step := self._find.advance(rng, run, survey)) is not None:
-            survey, run = step[0], run.charge(*step[1])
-            if survey.found.is_map_poor:
-                return without_structure(run)
-            return self.go_on(run, survey)
+        if (found := self._find.advance(rng, run, survey)) is not None:
+            is_map_poor = found.found.is_map_poor
+            return without_structure(run) if is_map_poor else self.go_on(run, found)
         min_ess = self._job.settings.min_ess
         if (number := survey.short_of(min_ess)) is not None:
             visit = survey.visits[number].reopened(min_ess)
@@ -77,14 +72,11 @@ class EachMode(Stage[Survey]):
         is_the_source = self._sample.supplies_draws and len(survey.visits) == 1
         if is_the_source and not survey.keeps_draws:
             run = replace(run, draws=gather(history, job.settings))
-        run, survey = (
-            run.charge(*np.subtract(visit.cost, before.cost)),
-            survey.with_visit(number, visit),
-        )
-        cost = Cost()
+        cost = before.cost.plus(job.meter.cost.minus(run.cost))
+        survey = survey.with_visit(number, visit._replace(cost=cost))
         if visit.is_warm and not before.is_warm:
-            survey, cost = self._find.confirm(rng, survey)
-        return self.go_on(run.charge(*cost), survey)
+            survey = self._find.confirm(rng, survey)
+        return self.go_on(run, survey)
 
     def _finished(self, run: Run, survey: Survey) -> Run:
         """Earlier draws are kept only if the longer history bears them out."""

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from blackjax_asvgd._basics import evenly
-from blackjax_asvgd._checks import is_settled, min_ess
+from blackjax_asvgd._checks import MAX_DOUBTFUL, is_settled, min_ess
 from blackjax_asvgd._fitting import repair
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.clouds import rounded
+from blackjax_asvgd._recipe.coordinates.base import is_same_map
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
@@ -18,7 +19,7 @@ from blackjax_asvgd._recipe.search.hills import FAINT, Hill
 from blackjax_asvgd._recipe.search.rounds import explore
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.visit import Visit
-from blackjax_asvgd._run import Cloud, Cost, Run, Stage
+from blackjax_asvgd._run import Cloud, Run, Stage
 
 _MAX_TRIALS = 8  # hills that walkers set out from at once
 
@@ -39,33 +40,35 @@ class FindModes:
 
     def advance(
         self, rng: np.random.Generator, run: Run, survey: Survey
-    ) -> tuple[Survey, Cost] | None:
+    ) -> Survey | None:
         """Search on, begin a visit, or test doubtful hills. None if nothing is left."""
         job = self._job
         if not survey.visits or self._may_add_modes(run, survey):
             if job.seeks_modes and survey.found.wants_a_round(job):
-                density = job.counted_density()
-                found = explore(rng, job, density, survey.found)
-                return survey._replace(found=found), density.cost
+                return survey._replace(found=explore(rng, job, survey.found))
             if survey.left_out():
                 return self._begin_visit(rng, run, survey)
         return self._test_other_hills(rng, survey)
 
-    def confirm(self, rng: np.random.Generator, survey: Survey) -> tuple[Survey, Cost]:
-        """Drop the last visit if its walkers, now that they are warm, join a mode.
+    def confirm(self, rng: np.random.Generator, survey: Survey) -> Survey:
+        """The last hill is no mode if its walkers, now that they are warm, join one.
 
-        A faint hill may have seemed apart only since the steps were too long there.
-        That is so far out in the tail of a non-centred scale.
+        It may have seemed apart only since the mode's walkers could not move there, as
+        in a funnel's neck. If it has taught its own a map, they take the mode over.
         """
         *earlier, visit = survey.visits
-        is_peak = survey.found.hills[visit.hill].is_peak
-        if not earlier or is_peak or visit.share >= FAINT:
-            return survey, Cost()
-        has_joined, cost = joins(rng, self._job, survey.sampled(), visit.walkers)
-        if not has_joined:
-            return survey, cost
+        if not earlier or survey.found.hills[visit.hill].is_peak:
+            return survey
+        maps = visit.walkers.coordinates, earlier[0].walkers.coordinates
+        takes_over = len(earlier) == 1 and not is_same_map(*maps)
+        if not (takes_over or visit.share < MAX_DOUBTFUL):
+            return survey
+        if not joins(rng, self._job, survey.sampled(), visit.walkers):
+            return survey
+        if takes_over and visit.share >= FAINT:
+            earlier = [Visit(earlier[0].hill, 1.0, visit.walkers)]
         found = survey.found.marked([visit.hill], is_mode=False, is_part=True)
-        return survey._replace(found=found, visits=earlier), cost
+        return survey._replace(found=found, visits=earlier)
 
     def _may_add_modes(self, run: Run, survey: Survey) -> bool:
         """Beside a mode that did not settle, hills that are no peaks mean little."""
@@ -82,7 +85,7 @@ class FindModes:
 
     def _begin_visit(
         self, rng: np.random.Generator, run: Run, survey: Survey
-    ) -> tuple[Survey, Cost]:
+    ) -> Survey:
         number = survey.left_out()[0]
         share = survey.found.shares()[number]
         survey = survey._replace(found=survey.found.marked([number], is_mode=True))
@@ -90,9 +93,9 @@ class FindModes:
         if number == 0 and job.territory is None:
             visit = survey.inherited or Visit(0, share, self._from_the_source(run))
         else:
-            walkers, cost = _walkers_around(rng, job, survey.found.hills[number])
-            visit = Visit(number, share, walkers, cost)
-        return survey._replace(visits=[*survey.visits, visit]), visit.cost
+            walkers = _walkers_around(rng, job, survey.found.hills[number])
+            visit = Visit(number, share, walkers)
+        return survey._replace(visits=[*survey.visits, visit])
 
     def _from_the_source(self, run: Run) -> Walkers:
         job, (cloud, whitening, *_) = self._job, self._source.state(run)
@@ -103,31 +106,29 @@ class FindModes:
 
     def _test_other_hills(
         self, rng: np.random.Generator, survey: Survey
-    ) -> tuple[Survey, Cost] | None:
+    ) -> Survey | None:
         """The best one that is out of the walkers' reach is a mode."""
         found = survey.found
         others = [n for n in found.relevant() if n not in found.modes()][:_MAX_TRIALS]
         if not others or survey.left_out():
             return None
         points = np.stack([found.hills[n].gaussian.shift for n in others])
-        indices, cost = out_of_reach(rng, self._job, survey.sampled(), points)
+        indices = out_of_reach(rng, self._job, survey.sampled(), points)
         apart = [others[index] for index in indices]
         found = found.marked([n for n in others if n not in apart], is_part=True)
         if apart:
             found = found.marked(apart[:1], is_mode=True)._replace(quiet_runs=0)
-        return survey._replace(found=found), cost
+        return survey._replace(found=found)
 
 
-def _walkers_around(
-    rng: np.random.Generator, job: Job, hill: Hill
-) -> tuple[Walkers, Cost]:
+def _walkers_around(rng: np.random.Generator, job: Job, hill: Hill) -> Walkers:
     """From the hill's Gaussian, but with none in another mode's territory."""
     noise = rng.normal(size=(job.widths.walkers, len(hill.summit)))
-    position, density = hill.gaussian.to_position(noise), job.counted_density()
+    position = hill.gaussian.to_position(noise)
     is_own = job.log_share(position, job.home) > np.log(0.5)
     position[~is_own] = position[0] = (
         hill.summit if hill.is_peak else hill.gaussian.shift
     )
-    cloud = Cloud(*repair(density, position)[:3])
+    cloud = Cloud(*repair(job.evaluate, position)[:3])
     whitening = rounded(hill.gaussian, job.target.centre.dtype)
-    return Walkers(cloud, job.home, whitening), density.cost
+    return Walkers(cloud, job.home, whitening)

@@ -19,10 +19,10 @@ from blackjax_asvgd._run import Draws
 _MAX_DRAWS = 512
 
 
-def rounding_correction(job: Job, draws: Draws) -> tuple[Mass, int]:
-    """What to add to the log evidence, by importance sampling, and the draws used."""
+def rounding_correction(job: Job, draws: Draws) -> Mass:
+    """What to add to the log evidence, by importance sampling."""
     if job.target.centre.dtype == np.float64:
-        return Mass(0.0, 0.0), 0
+        return Mass(0.0, 0.0)
     rows = np.concatenate(draws.position).astype(job.target.centre.dtype)
     rows = rows[evenly(len(rows), min(len(rows), _MAX_DRAWS))]
     rounded = job.density(rows).logdensity
@@ -30,8 +30,9 @@ def rounding_correction(job: Job, draws: Draws) -> tuple[Mass, int]:
         example = rows[0].astype(float)
         program = job.target.density.promoted(example).select(lambda pair: pair[0])
         exact = Batched(program, example, min(len(rows), program.block_size()))(rows)
+    job.meter.add(len(rows))
     gaps = exact - rounded
     if not np.isfinite(gaps).all():
-        return Mass(0.0, math.inf), 2 * len(rows)
+        return Mass(0.0, math.inf)
     log = float(logsumexp(gaps)) - math.log(len(rows))
-    return Mass(log, np.exp(gaps - log).std() / math.sqrt(len(rows))), 2 * len(rows)
+    return Mass(log, np.exp(gaps - log).std() / math.sqrt(len(rows)))

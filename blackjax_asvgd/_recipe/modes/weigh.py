@@ -53,12 +53,10 @@ class Weigh(LateStage[Weighed]):
             within = survey.jobs(job, len(survey.visits))[len(masses)]
             assert visit.sampled is not None
             share = survey.found.shares()[visit.hill] if within.territory else 1.0
-            goal, budget = (
-                _GOAL / math.sqrt(share + 1e-6),
-                budgets.WEIGHING * math.sqrt(share),
-            )
-            mass, cost = measure_mass(rng, within, visit.sampled, goal, budget)
-            return self.go_on(run.charge(*cost), Weighed([*masses, mass]))
+            goal = _GOAL / math.sqrt(share + 1e-6)
+            budget = budgets.WEIGHING * math.sqrt(share)
+            mass = measure_mass(rng, within, visit.sampled, goal, budget)
+            return self.go_on(run, Weighed([*masses, mass]))
 
         run = self.finish(run, Weighed(masses))
         if len(masses) > 1:
@@ -81,7 +79,7 @@ class Weigh(LateStage[Weighed]):
         assert run.draws is not None
         total = total_of(self.state(run).masses)
         try:
-            rounding, count = rounding_correction(self._job, run.draws)
+            rounding = rounding_correction(self._job, run.draws)
         except Exception as error:  # not every operation can be run in float64
             warnings.warn(
                 "The log evidence could not be corrected for float32's rounding, which "
@@ -90,8 +88,8 @@ class Weigh(LateStage[Weighed]):
                 UserWarning,
                 stacklevel=1,
             )
-            rounding, count = Mass(0.0, 0.0), 0
-        return run.charge(count, bool(count)).report(
+            rounding = Mass(0.0, 0.0)
+        return run.report(
             log_evidence=total.log + rounding.log - self._job.target.auxiliary_log_mass,
             log_evidence_se=math.hypot(total.error, rounding.error),
         )

@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._recipe import budgets
-from blackjax_asvgd._recipe.coordinates.base import is_same_form
+from blackjax_asvgd._recipe.coordinates.base import is_same_map
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
 from blackjax_asvgd._recipe.modes.weigh import Mode, Weigh
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._recipe.polish.refitting import refit_whitening
 from blackjax_asvgd._recipe.polish.steps import polish_steps
-from blackjax_asvgd._run import Cost, Draws, LateStage, Run
+from blackjax_asvgd._run import Draws, LateStage, Run
 
-_MIN_STEPS, _USUAL_STEPS, _MAX_STEPS = 4, 8, 60
-# The residual must fall by a share within so many memories, or else so many steps.
-_MIN_PROGRESS, _PATIENCE, _MIN_PATIENCE = 0.15, 2.4, 4
+_MIN_STEPS, _MAX_STEPS = 7, 60  # quantiles need the first, though means need fewer
+_MIN_PROGRESS, _PATIENCE = 0.15, 4  # the residual must fall by a share in so many steps
 _MIN_DRAWS = 24  # of a mode: about two for each of the kernel's features on a line
 _TOUCHING = 1e-3  # the share of a mode that lies in other territories
 # What no kernel removes is about the misfit's root times the Monte Carlo error. Steps
@@ -47,7 +46,7 @@ class Polish(LateStage[None]):
 
     def expected_gradients(self, run: Run) -> int:
         settings = self._job.settings
-        return (settings.num_steps or _USUAL_STEPS) * settings.num_draws
+        return (settings.num_steps or _MIN_STEPS) * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         if self._each_mode.state(run).keeps_draws:
@@ -62,16 +61,16 @@ class Polish(LateStage[None]):
     ) -> Run:
         job, reference = mode.job, mode.sampled.reference
         assert reference is not None
-        if (prepared := _prepared(rng, mode, run.draws_in(number))) is None:
+        # What the whitening costs is the walkers', as far as their budget goes.
+        before = job.meter.cost.gradients - mode.cost.gradients
+        if (density := _prepared(rng, mode, run.draws_in(number))) is None:
             return run
-        density, cost = prepared
         gaps = reference.gaps(job.features(run.draws_in(number)))
-        levels = density.known.logdensity
-        spent = min(mode.cost.gradients + cost.gradients, budgets.WALKERS)
-        budget = budgets.MODE - spent
-        run, candidates = self._descend(run.charge(*cost), number, density, budget)
+        levels, now = density.known.logdensity, job.meter.cost.gradients
+        limit = now + budgets.MODE - min(now - before, budgets.WALKERS)
+        run, candidates = self._descend(run, number, density, limit)
         for num_steps, white, _ in candidates:
-            true, run = density.made_true(white), run.charge(*density.take_cost())
+            true = density.made_true(white)
             if true is None or not _stays_on_ridges(levels, true.logdensity):
                 continue
             draws = density.to_draws(true)
@@ -81,11 +80,11 @@ class Polish(LateStage[None]):
         return run
 
     def _descend(
-        self, run: Run, mode: int, density: ExtrapolatedDensity, budget: int
+        self, run: Run, mode: int, density: ExtrapolatedDensity, limit: int
     ) -> tuple[Run, list[_Candidate]]:
         """The steps, and the clouds to choose from, with the best first."""
         settings, start = self._job.settings, Draws.of(density.known)
-        num_draws, limit = len(start.position), run.cost.gradients + budget
+        num_draws = len(start.position)
         floor = max(math.sqrt(density.misfit), _MIN_FLOOR)
         goal = _SHARE_OF_THE_FLOOR * floor / math.sqrt(num_draws)
         count, is_fixed = _MAX_STEPS, settings.num_steps is not None
@@ -97,7 +96,6 @@ class Polish(LateStage[None]):
         last_residual = math.inf
         steps = polish_steps(density, settings.step_size)
         for number, step in enumerate(islice(steps, count), 1):
-            run = run.charge(*density.take_cost())
             if not step.white.is_bounded():
                 break  # at a wall, where Stein's identity does not hold
             white = Draws.of(step.white)
@@ -111,8 +109,8 @@ class Polish(LateStage[None]):
             if number == _FALLBACK_STEP:
                 fallbacks = [latest]
             last_residual, records = step.residual, [*records, best.residual]
-            is_spent = run.cost.gradients + 2 * num_draws > limit
-            is_done = best.residual < goal or _has_stalled(records, step.memory)
+            is_spent = self._job.meter.cost.gradients + 2 * num_draws > limit
+            is_done = best.residual < goal or _has_stalled(records)
             if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
                 break
         return run, [best, *(c for c in fallbacks if c.number < best.number)]
@@ -133,18 +131,19 @@ class Polish(LateStage[None]):
 
 def _prepared(
     rng: np.random.Generator, mode: Mode, rough: Draws
-) -> tuple[ExtrapolatedDensity, Cost] | None:
+) -> ExtrapolatedDensity | None:
     """The mode's draws in white coordinates, unless they cannot be polished."""
     job, sampled = mode.job, mode.sampled
-    form, count = sampled.walkers.form, len(rough.position)
+    coordinates, count = sampled.walkers.coordinates, len(rough.position)
     if count < min(_MIN_DRAWS, job.settings.num_draws):
         return None
-    z = job.coordinates.from_model(rough.position, form)
-    if not is_same_form(form, job.home) and job.log_share(z, form).mean() < -_TOUCHING:
+    z = coordinates.from_model(rough.position)
+    is_at_home = is_same_map(coordinates, job.home)
+    if not is_at_home and job.log_share(z, coordinates).mean() < -_TOUCHING:
         return None  # see `Job.share_gradient`
-    cloud = job.local_density(z, form)
-    whitening, cost = refit_whitening(job, rng, sampled.walkers, sampled.history, cloud)
-    return ExtrapolatedDensity(job, form, whitening, cloud), cost.plus(Cost(count, 1))
+    cloud = job.local_density(z, coordinates)
+    whitening = refit_whitening(rng, job, sampled, cloud)
+    return ExtrapolatedDensity(job, coordinates, whitening, cloud)
 
 
 def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:
@@ -156,8 +155,7 @@ def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:
     return bool(np.mean(changes**2) < _MAX_CHANGE**2 or changes.mean() > -_MAX_FALL)
 
 
-def _has_stalled(records: list[float], memory: float) -> bool:
+def _has_stalled(records: list[float]) -> bool:
     """``records`` are the least residuals so far, after each step."""
-    steps = max(round(_PATIENCE * memory), _MIN_PATIENCE)
-    before = records[-1 - steps] if len(records) > steps else math.inf
+    before = records[-1 - _PATIENCE] if len(records) > _PATIENCE else math.inf
     return records[-1] > (1 - _MIN_PROGRESS) * before

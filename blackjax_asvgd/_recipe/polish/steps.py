@@ -1,57 +1,61 @@
-"""ASVGD steps for a cloud that is right but for its Monte Carlo noise.
+"""The adaptive kernel's steps, for a cloud that is right but for its Monte Carlo noise.
 
-At rest, the cloud meets Stein's identity for every feature of the kernel, as the target
-does. All chains are one cloud.
+At rest, the cloud meets Stein's identity for every field of the kernel, as the target
+does. It stays in the white coordinates that it is given.
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._adaptive import accelerate, first_state, misfits_of, violations
+from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
-from blackjax_asvgd._recipe.polish.kernel import PolishKernel
 from blackjax_asvgd._run import Cloud
 
-_FIRST_STEP_SIZE, _MAX_STEP_SIZE = 0.2, 0.5
-_MIN_BETA, _MAX_BETA = 0.4, 0.65
+# Each axis whose covariances are fitted biases the cloud by about misfit / N. Together
+# they may make this share of the Monte Carlo error.
+_MAX_BIAS = 0.25
+_MAX_MISFIT = 1.0  # of one coordinate. Beyond it, fields that join them fit only noise.
+_WIDE_STRETCH, _MAX_WIDE_AXES = 2.0, 32  # such axes show most in the marginals
 
 
 class PolishStep(NamedTuple):
     white: Cloud
-    residual: float
-    memory: float  # the steps that a push lasts for
-    stats: Mapping[str, float]  # for the trace
+    residual: float  # about the root mean square error of its means and sds
+    stats: Mapping[str, Any]  # for the trace
 
 
 def polish_steps(
     density: ExtrapolatedDensity, step_size: float | None
 ) -> Iterator[PolishStep]:
-    """The paper's step, without Q. The first is from rest, and does not move the cloud.
-
-    Unless it is given, the step size is the secant |change in X| / |change in phi|.
-    """
-    white = density.known
-    kernel = PolishKernel(white, density.whitening)
-    beta, size = _best_beta(kernel.condition_number), step_size or _FIRST_STEP_SIZE
-    momenta, last = np.zeros_like(white.position), None
+    """The first is from rest, and does not move the cloud."""
+    white, state = density.known, first_state(density.known.position)
+    whitening = Whitening(*(x.astype(state.force.dtype) for x in density.whitening))
+    axes = _axes_to_fit(white, whitening)
     while True:
-        (force, residual), next_size = kernel.force_and_residual(white), size
-        if last is not None and step_size is None:
-            moved = math.sqrt(size) * np.linalg.norm(momenta)
-            changed = np.linalg.norm(force - last) + 1e-30
-            next_size = min(float(moved / changed), _MAX_STEP_SIZE)
-        force_norm = float(np.linalg.norm(force)) / math.sqrt(len(force))
-        stats = {"step_size": size, "force_norm": force_norm, "restarts": 0.0}
-        yield PolishStep(white, residual, 1 / (1 - beta), stats)
-        # Y <- beta Y + h phi, and then X <- X + h Y
-        momenta = beta * momenta + math.sqrt(size) * force
-        size, last = next_size, force
-        white = density(white.position + math.sqrt(size) * momenta)
+        z, g = white.position - white.position.mean(axis=0), white.gradient
+        state = state._replace(particles=z, logdensity_grad=g)
+        state, decision = accelerate(state, whitening, step_size=step_size, axes=axes)
+        stats = {
+            "step_size": float(state.step_size),
+            "force_norm": float(np.linalg.norm(state.force)) / math.sqrt(len(z)),
+            "restarts": float(decision.gradient_restart),
+        }
+        of_means, of_variances = np.mean(violations(z, g) ** 2, axis=1)
+        yield PolishStep(white, math.sqrt(of_means / 2 + of_variances / 4), stats)
+        white = density(white.position + math.sqrt(state.step_size) * state.momenta)
 
 
-def _best_beta(condition_number: float) -> float:
-    """The heavy ball's, which damps the slowest part of the error critically."""
-    beta = (1 - math.sqrt(_MAX_STEP_SIZE / condition_number)) ** 2
-    return min(max(beta, _MIN_BETA), _MAX_BETA)
+def _axes_to_fit(white: Cloud, whitening: Whitening) -> np.ndarray:
+    """All of them, or else as many of the widest as the bias allows."""
+    z, _, g = white
+    (count, dimension), misfits = z.shape, misfits_of(z, g) + 1e-12
+    most = int(_MAX_BIAS * math.sqrt(count) / misfits.mean())
+    most *= bool(misfits.max() < _MAX_MISFIT)
+    if dimension <= min(most, count / 2):
+        return np.eye(dimension, dtype=z.dtype)
+    widest = np.argsort(-whitening.stretch)[: min(most, _MAX_WIDE_AXES)]
+    return whitening.basis[:, widest[whitening.stretch[widest] > _WIDE_STRETCH]]

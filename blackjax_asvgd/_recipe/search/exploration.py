@@ -9,13 +9,11 @@ from scipy.special import softmax
 
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._recipe.search.hills import (
-    Hill,
-)
+from blackjax_asvgd._recipe.search.hills import Hill
 
 # A hill counts if its ELBO is within this of the best, plus so much for each root of a
 # dimension, since the gap between an ELBO and the mass varies with the fit.
-GAP, _GAP_PER_ROOT = math.log(1e4), 0.5
+_GAP, _GAP_PER_ROOT = math.log(1e4), 0.5
 # These grow with `search_effort`. The search is complete after so many runs without a
 # new mode, for each known one. On a rugged density it also wants some for each height.
 _RUNS_PER_MODE, _RUNS_PER_HEIGHT = 48, 16
@@ -30,13 +28,12 @@ class Exploration(NamedTuple):
     quiet_runs: int = 0  # since the last news
     num_heights: int = 1  # the most that the summits of one round had
     gradients: int = 0
-    has_tempered: bool = False
     is_map_poor: bool = False  # whether conditional coordinates distort some mode
 
     def relevant(self) -> list[int]:
         """The hills that may hold a part of the mass, with the best first."""
         elbos = np.array([hill.elbo for hill in self.hills])
-        gap = GAP + _GAP_PER_ROOT * math.sqrt(len(self.hills[0].summit))
+        gap = _GAP + _GAP_PER_ROOT * math.sqrt(len(self.hills[0].summit))
         return [
             int(n)
             for n in np.argsort(-elbos, kind="stable")

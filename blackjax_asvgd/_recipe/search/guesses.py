@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from blackjax_asvgd._basics import Evaluate
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import Hill
@@ -21,11 +20,7 @@ _BOX_MARGIN = 0.3  # of the width of the box around all modes, on each side
 
 
 def guess_seeds(
-    rng: np.random.Generator,
-    evaluate: Evaluate,
-    job: Job,
-    modes: Sequence[Hill],
-    count: int,
+    rng: np.random.Generator, job: Job, modes: Sequence[Hill], count: int
 ) -> Seeds:
     """The runs take the kinds of guess in turn."""
     guess = _Guesses(rng, job, modes)
@@ -33,7 +28,7 @@ def guess_seeds(
     kinds += [guess.flipped, guess.level, guess.multiplied]
     if len(modes) > 1:
         kinds += [guess.between, guess.crossed, guess.between, guess.hopped]
-    leads = guess.leads(evaluate)[: int(_MAX_LEADS * count)]
+    leads = guess.leads()[: int(_MAX_LEADS * count)]
     others = [kinds[run % len(kinds)]() for run in range(count - len(leads))]
     centres = np.vstack([job.to_home(np.stack(others)), leads])
     # Where the density is not finite, a run is drawn again from this near by.
@@ -91,11 +86,11 @@ class _Guesses:
     def hopped(self) -> np.ndarray:
         return self._job.to_model(self._hops(self._gaussian(), _HOP, 1)[0])
 
-    def leads(self, evaluate: Evaluate) -> np.ndarray:
+    def leads(self) -> np.ndarray:
         """Points on rays from a mode where the density rises again: a cheap sign."""
         gaussian = self._gaussian()
         points = self._hops(gaussian, _RAY, _NUM_RAYS)
-        _, gradients = evaluate(points)
+        _, gradients = self._job.evaluate(points)
         return points[np.sum(gradients * (points - gaussian.shift), axis=1) > 0]
 
     def between(self) -> np.ndarray:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from blackjax_asvgd._fitting import fit_noise
-from blackjax_asvgd._recipe.job import CountedDensity, Job
+from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import (
     FAINT,
     Hill,
@@ -58,11 +59,7 @@ class _Outline(NamedTuple):
 
 
 def with_neighbours(
-    rng: np.random.Generator,
-    job: Job,
-    evaluate: CountedDensity,
-    known: Sequence[Hill],
-    number: int,
+    rng: np.random.Generator, job: Job, known: Sequence[Hill], number: int
 ) -> list[Hill] | None:
     """The ``known`` hills, and the neighbours of the one with that number.
 
@@ -70,7 +67,7 @@ def with_neighbours(
     """
     hills, mode, noise = [*known], known[number], fit_noise(rng, len(job.centre))
     hills[number] = mode._replace(is_scanned=True)
-    as_written = partial(evaluate, form=job.coordinates.as_written)
+    evaluate, as_written = job.evaluate, job.moves.through(AS_WRITTEN)
     outline = partial(_Outline.of, job, noise[:_DRAWS_FOR_SDS])
     point, sds = outline(mode)
     leads = scan(
@@ -102,14 +99,14 @@ def with_neighbours(
         # A hill that seems faint may only have been fitted badly.
         if index == len(hills) or hills[index].elbo < floor:
             hill = fitted_from(evaluate, rows[1:], noise)
-            if job.home.is_conditional and guess > max(floor, hill.elbo + _POOR_FIT):
+            if job.conditional and guess > max(floor, hill.elbo + _POOR_FIT):
                 return None
             index = outline(hill).place_among(outlines, hills)
             if index == len(hills) or hills[index].elbo < floor < hill.elbo:
                 index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]
         if is_nested and index != number and min(mode.elbo, hills[index].elbo) > floor:
-            if job.home.is_conditional:  # in which a spike need not lie along an axis
+            if job.conditional:  # in which a spike need not lie along an axis
                 return None
             for n in (number, index):
                 spiky = np.union1d(hills[n].spiky, [coordinate])

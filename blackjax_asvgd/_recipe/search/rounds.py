@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from blackjax_asvgd._basics import Evaluate
 from blackjax_asvgd._fitting import (
     SCORING_DRAWS,
     Ascent,
@@ -11,14 +12,10 @@ from blackjax_asvgd._fitting import (
     to_next_stop,
     unscored,
 )
-from blackjax_asvgd._recipe.job import CountedDensity, Job
-from blackjax_asvgd._recipe.search.exploration import GAP, Exploration
+from blackjax_asvgd._recipe.job import Job
+from blackjax_asvgd._recipe.search.exploration import Exploration
 from blackjax_asvgd._recipe.search.guesses import guess_seeds
-from blackjax_asvgd._recipe.search.hills import (
-    new_hills,
-    with_summits,
-    without_ripples,
-)
+from blackjax_asvgd._recipe.search.hills import new_hills, with_summits, without_ripples
 from blackjax_asvgd._recipe.search.neighbours import with_neighbours
 from blackjax_asvgd._recipe.search.paths import (
     VALLEY,
@@ -27,7 +24,6 @@ from blackjax_asvgd._recipe.search.paths import (
     finite_starts,
     has_valley,
 )
-from blackjax_asvgd._recipe.search.tempering import temper
 
 _NEWS = 0.002  # a share of the mass: new modes with less do not prolong the search
 _FITS_PER_MODE = 4  # in one round, so that the effort grows with what has been found
@@ -35,19 +31,15 @@ _SCANS_PER_ROUND = 8  # which keeps a round short
 _MIN_STEPS = 40  # of a climb, since a start may lie further off than the first ones did
 _SAME_END = 0.2  # the distance between two runs' ends, in their widths
 _SAME_HEIGHT = 0.1  # nats
-# Tempering is called for with so many heights, if under this share of runs end on top.
-_RUGGED_HEIGHTS, _RUGGED_SHARE = 8, 0.2
 
 
-def explore(
-    rng: np.random.Generator, job: Job, evaluate: CountedDensity, before: Exploration
-) -> Exploration:
-    """One round."""
+def explore(rng: np.random.Generator, job: Job, before: Exploration) -> Exploration:
+    evaluate, spent = job.evaluate, job.meter.cost.gradients
     if before.num_runs == 0:
         before = before._replace(hills=with_summits(rng, evaluate, [], before.hills))
     found, count = before, before.round_size(job)
     modes = [before.hills[n] for n in before.modes()]
-    seeds = guess_seeds(rng, evaluate, job, modes, count)
+    seeds = guess_seeds(rng, job, modes, count)
     try:
         starts, _ = finite_starts(rng, evaluate, seeds)
     except NoFiniteStartError:
@@ -56,23 +48,13 @@ def explore(
 
     summits, heights = ends.position[ends.is_finished], ends.value[ends.is_finished]
     num_heights = _count_heights(evaluate, summits, heights)
-    num_on_top = np.sum(heights > heights.max(initial=-np.inf) - GAP)
-    is_rugged = num_heights >= _RUGGED_HEIGHTS and num_on_top < _RUGGED_SHARE * count
-    if is_rugged and not found.has_tempered:
-        low, middle, high = np.quantile(ends.position, [0.1, 0.5, 0.9], axis=0)
-        points = temper(rng, evaluate, middle, high - low + modes[0].gaussian.scale)
-        values, gradients = evaluate(points)
-        if (good := np.isfinite(values)).any():
-            starts = points[good], values[good], gradients[good]
-            found, _ = _after_climbing(rng, evaluate, found, starts)
-        found = found._replace(has_tempered=True)
     for number in found.unscanned()[:_SCANS_PER_ROUND]:
-        hills = with_neighbours(rng, job, evaluate, found.hills, number)
+        hills = with_neighbours(rng, job, found.hills, number)
         if hills is None:
             return found._replace(is_map_poor=True)
         found = found._replace(hills=hills)
-    if conditional := job.coordinates.conditional:
-        hills = without_ripples(evaluate, found.hills, conditional.effects)
+    if job.conditional:
+        hills = without_ripples(evaluate, found.hills, job.conditional.effects)
         if hills is None:
             return found._replace(is_map_poor=True)
         found = found._replace(hills=hills)
@@ -81,13 +63,11 @@ def explore(
         num_runs=before.num_runs + count,
         quiet_runs=0 if _is_news(before, found) else before.quiet_runs + count,
         num_heights=max(before.num_heights, num_heights),
-        gradients=before.gradients + evaluate.cost.gradients,
+        gradients=before.gradients + job.meter.cost.gradients - spent,
     )
 
 
-def _count_heights(
-    evaluate: CountedDensity, summits: np.ndarray, heights: np.ndarray
-) -> int:
+def _count_heights(evaluate: Evaluate, summits: np.ndarray, heights: np.ndarray) -> int:
     """Rounding also stalls climbs, but with no valley between them and the top."""
     depths = heights.max(initial=-np.inf) - heights
     _, runs = np.unique(np.round(depths / _SAME_HEIGHT), return_index=True)
@@ -99,7 +79,7 @@ def _count_heights(
 
 def _after_climbing(
     rng: np.random.Generator,
-    evaluate: CountedDensity,
+    evaluate: Evaluate,
     found: Exploration,
     starts: tuple[np.ndarray, ...],
 ) -> tuple[Exploration, Ascent]:
@@ -132,7 +112,7 @@ def _after_climbing(
 
 
 def _runs_with_new_ends(
-    evaluate: CountedDensity, ends: Ascent, summits: np.ndarray
+    evaluate: Evaluate, ends: Ascent, summits: np.ndarray
 ) -> np.ndarray:
     """One run for each end that is none of the known ``summits``."""
     position, widths = ends.position, np.sqrt(ends.diagonal)

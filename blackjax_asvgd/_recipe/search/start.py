@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blackjax_asvgd._basics import Evaluate, evenly
+from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._fitting import Whitening, repair
 from blackjax_asvgd._recipe.clouds import rounded, whitening_of
+from blackjax_asvgd._recipe.coordinates.base import as_draws
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.hills import Hill
 from blackjax_asvgd._recipe.search.paths import (
@@ -20,11 +21,7 @@ from blackjax_asvgd._recipe.search.paths import (
     search,
     with_given_points,
 )
-from blackjax_asvgd._run import (
-    Cloud,
-    Run,
-    Stage,
-)
+from blackjax_asvgd._run import Cloud, Run, Stage
 
 _GRADIENTS_PER_PATH = 250  # typically
 _TIED_SHARE = 0.01  # of the particles, above which a coordinate counts as not spread
@@ -51,7 +48,6 @@ class Start(Stage[Started]):
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job, target, settings = self._job, self._job.target, self._job.settings
-        evaluate = job.counted_density()
         points, given = target.given_points, target.given_cloud
         if run.draws is not None:
             given = np.concatenate(run.draws.position)
@@ -62,12 +58,11 @@ class Start(Stage[Started]):
         if given is not None:
             given = job.to_home(given)
         try:
-            found = search(
-                rng, evaluate, seeds, 1 if job.seeks_modes else settings.num_chains
-            )
+            num_chains = 1 if job.seeks_modes else settings.num_chains
+            found = search(rng, job.evaluate, seeds, num_chains)
             # Each has a stream of its own, so that recording changes no draws.
             narrow, wide = (
-                partial(self._scatter, r, evaluate, found, given) for r in rng.spawn(2)
+                partial(self._scatter, r, found, given) for r in rng.spawn(2)
             )
             if not self._is_narrow or settings.record_every:
                 cloud, failures = wide(settings.num_particles)
@@ -84,11 +79,9 @@ class Start(Stage[Started]):
             )
             raise ValueError(reason) from None
 
-        run = run.charge(*evaluate.cost).charge(0, 0, found.num_redrawn + failures)
+        job.meter.add(0, 0, found.num_redrawn + failures)
         if not self._keeps_draws:
-            draws = job.coordinates.to_model(cloud, job.home).filled(
-                settings.num_particles
-            )
+            draws = as_draws(job.home, cloud).filled(settings.num_particles)
             run = replace(run.without_findings(), draws=draws)
         if not cloud.is_bounded():
             return job.diverged(run)
@@ -102,7 +95,6 @@ class Start(Stage[Started]):
     def _scatter(
         self,
         rng: np.random.Generator,
-        evaluate: Evaluate,
         found: Search,
         given: np.ndarray | None,
         count: int,
@@ -115,7 +107,8 @@ class Start(Stage[Started]):
         if given is not None:
             whole = np.resize(given, (len(noise), settings.num_particles, dimension))
             clouds = _spread(whole[:, evenly(settings.num_particles, count)], clouds)
-        *arrays, failures = zip(*(repair(evaluate, c) for c in clouds), strict=True)
+        repaired = (repair(self._job.evaluate, cloud) for cloud in clouds)
+        *arrays, failures = zip(*repaired, strict=True)
         if np.isinf(arrays[1]).any():
             raise NoFiniteStartError
         return Cloud(*map(np.stack, arrays)), sum(failures)

@@ -1,17 +1,13 @@
 """The first stage: the model's scales, and coordinates that follow them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cost, Run, Stage
-from blackjax_asvgd._structure import (
-    Conditional,
-    Terms,
-    fit_conditional,
-)
+from blackjax_asvgd._run import Run, Stage
+from blackjax_asvgd._structure import Conditional, Terms, fit_conditional
 
 
 class Found(NamedTuple):
@@ -33,19 +29,12 @@ def without_structure(run: Run) -> Run:
     return replace(run, draws=None, paths=(), stage=1, round=0, states=states)
 
 
-def find_structure(rng: np.random.Generator, job: Job) -> tuple[Found | None, Cost]:
-    target, cost = job.target, Cost()
-
-    def density(rows: np.ndarray, weights: np.ndarray) -> Any:
-        nonlocal cost
-        cost = cost.plus(Cost(len(rows), 1))
-        return job.moves.by_terms(weights)(rows)
-
-    (weights,) = target.density.bound
-    terms = Terms(rng, density, len(weights), target.sites, weights.dtype)
+def find_structure(rng: np.random.Generator, job: Job) -> Found | None:
+    target, (weights,) = job.target, job.target.density.bound
+    terms = Terms(rng, job.moves.by_terms, len(weights), target.sites, weights.dtype)
     point = target.centre if target.given_points is None else target.given_points[0]
     found = fit_conditional(rng, terms, point.astype(float))
-    return found and Found(*found), cost
+    return found and Found(*found)
 
 
 class FindStructure(Stage[Found | None]):
@@ -55,12 +44,8 @@ class FindStructure(Stage[Found | None]):
         self._job, self._is_wanted = job, is_wanted and job.settings.reparameterize
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        if not self._is_wanted:
-            return self.finish(run, None)
-        found, cost = find_structure(rng, self._job)
-        if found is None and self._job.target.hierarchy is not None:
-            self._job.moves.prepare_other_forms()  # for the centring
-        return self.finish(run.charge(*cost), found)
+        found = find_structure(rng, self._job) if self._is_wanted else None
+        return self.finish(run, found)
 
     def job(self, run: Run) -> Job:
         """For the later stages."""

@@ -66,7 +66,7 @@ class Goals(NamedTuple):
 def is_out_of_reach(
     job: Job, goals: Goals, growth: float, state: Sampled, spent: Cost
 ) -> bool:
-    num_sides = 1 + job.home.is_conditional  # see `with_the_better_side`
+    num_sides = 2 if job.conditional else 1  # see `with_the_better_side`
     budget = goals.patience * num_sides * budgets.IN_A_ROW_FOR_A_VERDICT
     left = budget - spent.sequential
     has_tried = spent.sequential > goals.patience * budgets.IN_A_ROW_BEFORE_GIVING_UP

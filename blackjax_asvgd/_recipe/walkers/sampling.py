@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from blackjax_asvgd._checks import Diagnostics, Reference, Tally, diagnose, min_ess
+from blackjax_asvgd._checks import Reference, Tally, diagnose, min_ess
+from blackjax_asvgd._recipe.coordinates.base import as_draws
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
@@ -26,7 +27,9 @@ _MAX_KEPT_MOVES = 256
 _ROUND_GRADIENTS, _MIN_ROUND_MOVES = 400, 8  # the first are in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
 _WORTH_RETUNING = 2.0  # a growth, beside which the gradients of tuning are few
-_STILL_WARMING = 5  # effective draws a walker, below which the history is dropped
+_STILL_WARMING = (
+    5  # effective draws a walker so far, below which the history is dropped
+)
 # It is also dropped if the whitening's widest axis grows by this factor. The walkers
 # were then still spreading along it, which no single coordinate need show.
 _STILL_SPREADING = 2.0
@@ -42,19 +45,17 @@ class Sample:
     def advance(
         self, rng: np.random.Generator, job: Job, visit: Visit
     ) -> tuple[Visit, Draws]:
-        """One round of moves, and the history so far."""
+        """One round of moves, or a look at those so far. Also the history."""
         goals = self._goals(job, visit.share, visit.asked)
         state = visit.sampled or _afresh(visit.walkers, goals.min_moves)
-        if state.num_moves < state.moves_wanted:
-            walk = job.walk(rng, state.walkers, _moves_for_a_round(state))
-            if not walk.history.is_bounded():
-                raise RunawayError
-            state, visit = _extended(job, goals, state, walk), visit.charge(walk.cost)
-        history = state.history
         if state.num_moves >= state.moves_wanted:
-            state, cost = _looked_over(rng, job, goals, state, visit.cost)
-            visit = visit.charge(cost)
-        return visit._replace(sampled=state), history
+            planned = _looked_over(rng, job, goals, state, visit.cost)
+            return visit._replace(sampled=planned), state.history
+        walk = job.walk(rng, state.walkers, _moves_for_a_round(state))
+        if not walk.history.is_bounded():
+            raise RunawayError
+        state = _extended(goals, state, walk)
+        return visit._replace(sampled=state), state.history
 
     def expected_gradients(self, job: Job, visit: Visit | None) -> int:
         """A guess at how many it has yet to spend, for the progress bar."""
@@ -83,10 +84,10 @@ def _moves_for_a_round(state: Sampled) -> int:
     return -(-num_moves // pair) * pair
 
 
-def _extended(job: Job, goals: Goals, state: Sampled, walk: Walk) -> Sampled:
+def _extended(goals: Goals, state: Sampled, walk: Walk) -> Sampled:
     thinning = state.thinning
     kept = np.s_[:, thinning - 1 :: thinning]
-    new = job.coordinates.to_model(walk.history.take(kept), state.walkers.form)
+    new = as_draws(state.walkers.coordinates, walk.history.take(kept))
     pairs = zip(
         (*state.history, state.has_moved, state.has_diverged),
         (*new, walk.has_moved[kept], walk.has_diverged[kept]),
@@ -104,23 +105,22 @@ def _extended(job: Job, goals: Goals, state: Sampled, walk: Walk) -> Sampled:
         has_diverged=has_diverged,
         thinning=thinning,
         tally=state.tally.plus(walk.tally),
-        sequential=state.sequential + walk.cost.sequential,
+        sequential=state.sequential + walk.sequential,
     )
 
 
 def _looked_over(
     rng: np.random.Generator, job: Job, goals: Goals, state: Sampled, spent: Cost
-) -> tuple[Sampled, Cost]:
+) -> Sampled:
     """Diagnose the history. Then end it, or plan more moves, perhaps better tuned."""
     diagnostics = diagnose(state.history, state.has_moved)
-    state = state._replace(diagnostics=diagnostics)
+    state, walkers = state._replace(diagnostics=diagnostics), state.walkers
     if diagnostics.is_split.any():  # no number of moves would join the walkers
-        return ended(job, state), Cost()
-    walkers = state.walkers
+        return ended(job, state)
     if walkers.can_halve_steps() and state.turned_back().max() > _WORTH_SMALLER_STEPS:
         size = walkers.leapfrog_size / 2
         walkers = walkers._replace(leapfrog_size=size, largest_size=size)
-        return _afresh(walkers, state.num_moves), Cost()
+        return _afresh(walkers, state.num_moves)
     growth = growth_for_precision(job, goals, state, spent)
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:
         # Walkers that never moved would count as one draw each.
@@ -129,12 +129,12 @@ def _looked_over(
             return _given_up(rng, job, goals, state)
         growth = max(growth, needed)
     elif growth <= 1:
-        return ended(job, state), Cost()
+        return ended(job, state)
     moves_wanted = int(state.num_moves * min(MARGIN * growth, _MAX_GROWTH))
     state = state._replace(moves_wanted=moves_wanted)
     if moves_wanted >= _WORTH_RETUNING * state.num_moves:
-        return _retuned(rng, job, goals, state, diagnostics)
-    return state, Cost()
+        return _retuned(rng, job, goals, state, spent)
+    return state
 
 
 def ended(job: Job, state: Sampled) -> Sampled:
@@ -143,47 +143,42 @@ def ended(job: Job, state: Sampled) -> Sampled:
 
 
 def _retuned(
-    rng: np.random.Generator,
-    job: Job,
-    goals: Goals,
-    state: Sampled,
-    diagnostics: Diagnostics,
-) -> tuple[Sampled, Cost]:
+    rng: np.random.Generator, job: Job, goals: Goals, state: Sampled, spent: Cost
+) -> Sampled:
     """A longer history shows the tails, and so gives a better tuning and choice."""
-    walkers, cost, is_outdated = state.walkers, Cost(), False
+    assert state.diagnostics
+    old, walkers, is_outdated = state.walkers, state.walkers, False
     if state.thinning == 1:  # or else it does not show what one move does
-        walkers, cost = retune(job, walkers, state.history)
-        old, new = (
-            w.whitening.stretch.max(initial=1) for w in (state.walkers, walkers)
-        )
-        is_cold = diagnostics.ess_bulk.min() < _STILL_WARMING * job.widths.walkers
-        is_outdated = is_cold or new > _STILL_SPREADING * old
-    walkers, restarts, of_the_trial = _tried(rng, job, state, walkers)
-    cost = cost.plus(of_the_trial)
+        walkers = retune(job, old, state.history)
+        before, after = (w.whitening.stretch.max(initial=1) for w in (old, walkers))
+        ess = state.diagnostics.ess_bulk.min() * spent.sequential / state.sequential
+        is_cold = ess < _STILL_WARMING * job.widths.walkers
+        is_outdated = is_cold or after > _STILL_SPREADING * before
+    walkers, restarts = _tried(rng, job, state, walkers)
     if restarts:
-        return _afresh(walkers, goals.min_moves), cost
+        return _afresh(walkers, goals.min_moves)
     # The plan was for so many gradients, and longer moves also get further.
-    share = min(state.walkers.steps_per_move() / walkers.steps_per_move(), 1)
+    share = min(old.steps_per_move() / walkers.steps_per_move(), 1)
     if is_outdated:
-        moves = max(int(share * state.moves_wanted), goals.min_moves)
-        return _afresh(walkers, moves), cost
+        return _afresh(walkers, max(int(share * state.moves_wanted), goals.min_moves))
     moves = state.num_moves + math.ceil(share * (state.moves_wanted - state.num_moves))
-    return state._replace(walkers=walkers, moves_wanted=moves), cost
+    return state._replace(walkers=walkers, moves_wanted=moves)
 
 
 def _given_up(
     rng: np.random.Generator, job: Job, goals: Goals, state: Sampled
-) -> tuple[Sampled, Cost]:
+) -> Sampled:
     """It ends, unless the conditional coordinates were at fault."""
-    if not state.walkers.form.is_conditional:
-        return ended(job, state), Cost()
-    walkers, restarts, cost = _tried(rng, job, state, state.walkers)
-    return _afresh(walkers, goals.min_moves) if restarts else ended(job, state), cost
+    if state.walkers.coordinates is job.conditional:
+        walkers, restarts = _tried(rng, job, state, state.walkers)
+        if restarts:
+            return _afresh(walkers, goals.min_moves)
+    return ended(job, state)
 
 
 def _tried(
     rng: np.random.Generator, job: Job, state: Sampled, walkers: Walkers
-) -> tuple[Walkers, bool, Cost]:
+) -> tuple[Walkers, bool]:
     """The walkers on the better side, and whether they should start a new history.
 
     One that is too slow for the checks would hold back what a new side gathers.
@@ -191,6 +186,5 @@ def _tried(
     assert state.diagnostics
     ess, count = state.diagnostics.ess.min(), job.widths.walkers
     price = state.sequential * count / ess
-    new, cost = with_the_better_side(rng, job, walkers, state.history, price)
-    has_changed = new.form.is_conditional != walkers.form.is_conditional
-    return new, has_changed and ess < min_ess(count), cost
+    new = with_the_better_side(rng, job, walkers, state.history, price)
+    return new, new.coordinates is not walkers.coordinates and ess < min_ess(count)

@@ -1,4 +1,4 @@
-"""Fitting the walkers' form, whitening and trajectories to their history."""
+"""Fitting the walkers' map, whitening and trajectories to their history."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,13 @@ from blackjax_asvgd._basics import map_columns
 from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
 from blackjax_asvgd._recipe.clouds import pruned, rounded, whiten
-from blackjax_asvgd._recipe.coordinates.base import Form, is_same_form
+from blackjax_asvgd._recipe.coordinates.base import Map, is_same_map
+from blackjax_asvgd._recipe.coordinates.funnels import MIN_GAIN, learn_map, loss
+from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
-from blackjax_asvgd._run import Cloud, Cost, Draws
+from blackjax_asvgd._run import Cloud, Draws
 
 _MAX_ROWS = 768  # of a long history, whose gradients must be evaluated again
 _MIN_MOVES = 8
@@ -56,34 +58,21 @@ class Autocorrelations(NamedTuple):
 
 def retune(
     job: Job, walkers: Walkers, history: Draws, known: Cloud | None = None
-) -> tuple[Walkers, Cost]:
+) -> Walkers:
     """The walkers at the end of ``history``, which is walkers x moves.
 
-    ``known`` is that history with its gradients, at the walkers' form.
+    ``known`` is that history with its gradients, in the walkers' coordinates.
     """
-    coordinates, num_chains = job.coordinates, job.settings.num_chains
-    num_walkers, num_moves = history.logdensity.shape
-    count = min(max(_MAX_ROWS // num_walkers, _MIN_MOVES), num_moves)
-    sample = history.position[:, np.linspace(0, num_moves - 1, count).astype(int)]
+    num_chains, coordinates = job.settings.num_chains, walkers.coordinates
     correlation = Autocorrelations.of(history, num_chains).next_move
-    cost = Cost()
+    # Outside the warm-up, walkers are tuned again only because they are slow.
+    is_slow = known is None or correlation > _SLOW
+    if (known := known or _evaluated(job, coordinates, history)) is None:
+        return walkers
+    if is_slow and job.settings.reparameterize and coordinates is not job.conditional:
+        coordinates, known = _with_a_better_map(job, coordinates, history, known)
 
-    def evaluate(form: Form) -> Cloud | None:
-        nonlocal cost
-        cost = Cost(cost.gradients + num_walkers * count, cost.sequential + 1)
-        cloud = job.density(coordinates.from_model(sample, form), form)
-        return cloud if cloud.is_bounded() else None
-
-    def evaluate_if_slow(form: Form) -> Cloud | None:
-        return evaluate(form) if correlation > _SLOW else None
-
-    form = coordinates.choose(walkers.form, history.position, evaluate_if_slow)
-    is_same = is_same_form(form, walkers.form)
-    if known is None or not is_same:
-        known = evaluate(form)
-    if known is None:
-        return walkers, cost
-
+    is_same = coordinates is walkers.coordinates
     whitening = _fit_whitening(known, walkers.whitening if is_same else None)
     whitening = rounded(whitening, job.target.centre.dtype)
     # An oscillation of width s has the correlation cos(t / s) after a time t, if the
@@ -92,8 +81,29 @@ def retune(
     curved = min(walkers.duration / math.acos(if_accepted), _MAX_CURVED_WIDTH)
     straight = _largest_sd(whitening.to_white(known.position), num_chains)
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
-    tuned = walkers._replace(form=form, whitening=whitening, duration=duration, age=0)
-    return tuned._replace(cloud=known.last()), cost
+    tuned = walkers._replace(whitening=whitening, duration=duration, age=0)
+    return tuned._replace(cloud=known.last(), coordinates=coordinates)
+
+
+def _evaluated(job: Job, coordinates: Map, history: Draws) -> Cloud | None:
+    """Some of its moves, with the last, if their gradients are finite."""
+    num_walkers, num_moves = history.logdensity.shape
+    count = min(max(_MAX_ROWS // num_walkers, _MIN_MOVES), num_moves)
+    sample = history.position[:, np.linspace(0, num_moves - 1, count).astype(int)]
+    cloud = job.density(coordinates.from_model(sample), coordinates)
+    return cloud if cloud.is_bounded() else None
+
+
+def _with_a_better_map(
+    job: Job, old: Map, history: Draws, known: Cloud
+) -> tuple[Map, Cloud]:
+    is_plain = is_same_map(old, AS_WRITTEN) and known.logdensity.size <= _MAX_ROWS
+    if plain := known if is_plain else _evaluated(job, AS_WRITTEN, history):
+        new = learn_map(job.moves.through(AS_WRITTEN), plain.reshape(-1))
+        trial = _evaluated(job, new, history) if new.funnels else plain
+        if trial and loss(trial) < loss(known) - MIN_GAIN:
+            return new, trial
+    return old, known
 
 
 def _fit_whitening(history: Cloud, last: Whitening | None) -> Whitening:

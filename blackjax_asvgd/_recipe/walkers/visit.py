@@ -33,11 +33,11 @@ class Sampled(NamedTuple):
     def num_moves(self) -> int:
         return self.history.position.shape[1] * self.thinning
 
-    def turned_back(self) -> np.ndarray:
+    def turned_back(self, margin: float = 0) -> np.ndarray:
         """By coordinate, the share of the draws that a neck may have cost."""
         assert self.diagnostics
         rate = self.tally.divergent / self.diagnostics.ess.min()
-        return turned_back(self.history.position, self.has_diverged, rate)
+        return turned_back(self.history.position, self.has_diverged, rate, margin)
 
 
 class Visit(NamedTuple):
@@ -68,9 +68,6 @@ class Visit(NamedTuple):
         assert self.sampled
         sampled = self.sampled._replace(reference=None)
         return self._replace(sampled=sampled, asked=min_ess)
-
-    def charge(self, cost: Cost) -> "Visit":
-        return self._replace(cost=self.cost.plus(cost))
 
 
 def gather(history: Draws, settings: Settings) -> Draws:

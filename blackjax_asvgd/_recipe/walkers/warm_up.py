@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blackjax_asvgd._recipe.coordinates.base import is_same_form
+from blackjax_asvgd._recipe.coordinates.base import as_draws, is_same_map
 from blackjax_asvgd._recipe.hmc.walk import Walk
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
@@ -11,7 +11,7 @@ from blackjax_asvgd._recipe.walkers.visit import RunawayError, Visit
 from blackjax_asvgd._run import Draws
 
 _WINDOWS = 6, 10, 16, 28, 48, 80  # moves
-_MIN_WINDOWS = 2  # and one more if the model is re-centred
+_MIN_WINDOWS = 2  # and one more if the walkers have learned a map
 _LONG_WINDOW = 500  # gradients in a row, after which no other window begins
 _USUAL_WINDOWS, _USUAL_STEPS = 4, 4  # only for the progress bar
 # The walkers are warm if positions half a window apart are correlated by less.
@@ -39,24 +39,22 @@ class WarmUp:
         sources = _replacements(rng, walk, job.settings.num_chains)
         is_whole = np.array_equal(sources, np.arange(len(sources)))
         history = walk.history if is_whole else walk.history.take(sources)
-        draws = job.coordinates.to_model(history, walkers.form)
+        draws = as_draws(walkers.coordinates, history)
         walkers = walk.walkers._replace(cloud=history.last())
-        tuned, cost = retune(job, walkers, draws, history)
+        tuned = retune(job, walkers, draws, history)
 
         correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
-        is_reshaped = not is_same_form(tuned.form, job.home)
+        is_reshaped = not is_same_map(tuned.coordinates, job.home)
         has_mixed = (
             number + 1 >= _MIN_WINDOWS + is_reshaped
             and is_whole
             and correlation < _MAX_CORRELATION
         )
-        was_long = number > _MIN_WINDOWS and walk.cost.sequential > _LONG_WINDOW
+        was_long = number > _MIN_WINDOWS and walk.sequential > _LONG_WINDOW
         is_warm = bool(has_mixed or was_long or number + 1 == len(_WINDOWS))
         if is_warm:
-            tuned, of_the_trial = with_the_better_side(rng, job, tuned, draws)
-            cost = cost.plus(of_the_trial)
-        visit = visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm)
-        return visit.charge(walk.cost.plus(cost)), draws
+            tuned = with_the_better_side(rng, job, tuned, draws)
+        return visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm), draws
 
     def expected_gradients(self, job: Job, visit: Visit | None) -> int:
         """A guess at how many it has yet to spend, for the progress bar."""
