@@ -16,7 +16,7 @@ from blackjax_asvgd._result import Result, groups_of
 
 __all__ = ["plot_convergence", "plot_paths", "plot_run"]
 
-_GRID_SIZE = 150
+_GRID_SIZE = 150  # points along each axis, at which level lines look smooth
 # A normal density in two dimensions has fallen by these amounts at 0.5, 1, ... 3.5 sds.
 _LEVELS = np.arange(3.5, 0, -0.5) ** 2 / 2
 

@@ -22,12 +22,8 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True, scope="module")
 def hasty_compiling(request):
     """These tests compile many small programs, and hardly run them."""
-    is_small = request.path.parent.name in (
-        "algorithm",
-        "structure",
-        "adaptive",
-        "frontends",
-    )
+    folders = {"algorithm", "structure", "adaptive", "numpyro", "pymc"}
+    is_small = request.path.parent.name in folders and "tests" in request.path.parts
     jax.config.update("jax_disable_most_optimizations", is_small)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -54,15 +54,16 @@ def conjugate_regression(x, y, prior_sd=3.0):
 
 
 def interrupt_at(monkeypatch, stage, number=2):
-    """As if by Ctrl-C, in place of that round of the stage."""
-    advance, rounds = stage.advance, itertools.count(1)
+    """As if by Ctrl-C, in place of that round of a stage, or of (module, name)."""
+    owner, name = stage if isinstance(stage, tuple) else (stage, "advance")
+    advance, rounds = getattr(owner, name), itertools.count(1)
 
     def interrupted(*args):
         if next(rounds) == number:
             raise KeyboardInterrupt
         return advance(*args)
 
-    monkeypatch.setattr(stage, "advance", interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
 
 
 def load_posterior(name):

@@ -64,6 +64,14 @@ def test_every_folder_has_its_place_in_the_order_and_in_the_map():
     assert places == sorted(places)
 
 
+def test_the_tests_folders_mirror_the_package():
+    tests = (ROOT / "tests").rglob("test_*.py")
+    folders = {path.parent.relative_to(ROOT / "tests").parts for path in tests} - {()}
+    assert {f"_{first}" for first, *_ in folders} == set(LAYERS)
+    for first, *rest in folders:
+        assert PACKAGE.joinpath(f"_{first}", *rest).is_dir()
+
+
 def test_imports_run_one_way():
     for importer, imported, _ in own_imports():
         if importer in LAYERS:

@@ -17,7 +17,7 @@ from blackjax_asvgd._algorithm import Features, Line, feature_weights
 from blackjax_asvgd._basics import map_blocks, map_rows, namespace
 from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 
-_SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3
+_SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3  # both kinds of field overlap the others
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
 # Only so many coordinates, and with few particles only so many axes, get fields that
 # move all the others. More would fit the cloud's noise.

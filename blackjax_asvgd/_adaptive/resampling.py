@@ -28,6 +28,7 @@ from blackjax_asvgd._basics import (
     unraveller,
 )
 
+# Enough for the ESS below even with uneven weights, and for few repeated draws.
 _MIN_PROPOSALS, _PROPOSALS_PER_DRAW, _MAX_DRAWS = 4000, 2, 10_000_000
 # Of the proposals, one share is wider in all directions, and another along just one
 # coordinate, since in many dimensions the first fall too far from the target to count.

@@ -9,7 +9,7 @@ _MOMENTS_AT_REST, _PARTICLES_AT_REST = 0.002, 0.04
 # The further from normal the target is, the more of the force is the cloud's own noise.
 # Following that would do harm, so the limits grow by up to this many times themselves.
 _MAX_SLACK = 3.0
-_MAX_VIOLATION, _MAX_MISFIT = 0.02, 4.0
+_MAX_VIOLATION, _MAX_MISFIT = 0.02, 4.0  # see `meets_identities`
 
 
 def is_at_rest(offsets: Any, force: Any, last_moves: Any, misfit: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 from blackjax_asvgd._basics import namespace
 
-_MAX_STEP_SIZE = 1.0
+_MAX_STEP_SIZE = 1.0  # exact on a normal target, so no more can help
 
 
 def next_step_size(step_size: Any, momenta: Any, changes: Any) -> Any:

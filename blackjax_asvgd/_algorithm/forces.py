@@ -11,10 +11,10 @@ from jax.scipy.sparse.linalg import cg
 from blackjax_asvgd._algorithm.kernels import Kernel
 from blackjax_asvgd._basics import map_blocks
 
-_MAX_SOLVER_ITERATIONS = 1000
+_MAX_SOLVER_ITERATIONS = 1000  # only a nearly singular K gets so far
 # V enters only Q and the restart, so these do not move the fixed point.
 _SOLVER_TOLERANCE_64, _SOLVER_TOLERANCE_32 = 1e-11, 1e-3
-BLOCK_ROWS = 256
+BLOCK_ROWS = 256  # of K at a time, so that memory grows only with N
 
 
 def most_stored_particles(dimension: int) -> int:

@@ -12,7 +12,7 @@ from jax import Array
 
 from blackjax_asvgd._basics import map_blocks
 
-_AUTODIFF_ENTRIES = 2**20
+_AUTODIFF_ENTRIES = 2**20  # in a block of pairs, to bound the memory
 _MAX_UNROLLED = 4  # dimensions, up to which a product is cheaper fused with its user
 _LANES = 16  # a product is up to twice as fast if its width is a multiple of this
 

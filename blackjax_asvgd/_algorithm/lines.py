@@ -18,7 +18,7 @@ from blackjax_asvgd._basics import is_traced, namespace
 _CENTRES, _WIDTH = np.linspace(-3.5, 3.5, 13), 0.6  # of the bumps, in sds
 # Far bumps hold few particles, so their stiffness is not taken to be less than this.
 _RIDGE = 0.03
-_QUADRATURE_NODES = 150
+_QUADRATURE_NODES = 150  # several for each bump
 
 
 class Directions(NamedTuple):

@@ -22,8 +22,8 @@ from blackjax_asvgd._recipe import whiten, whitening_of
 from blackjax_asvgd._result import Result, pooled_draws
 from blackjax_asvgd._run import Cloud, Run
 
-_RECORD_EVERY = 4
-_MAX_CURVE_POINTS = 20
+_RECORD_EVERY = 4  # steps, since each record is a copy of the cloud
+_MAX_CURVE_POINTS = 20  # each takes N gradients and N^2 kernel values
 _MAX_DISCREPANCY_DRAWS = 1024
 
 

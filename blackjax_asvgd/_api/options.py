@@ -20,9 +20,9 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._recipe import METHODS, is_cheap
 from blackjax_asvgd._run import Settings
 
-_DEFAULT_CHAINS = 4
-_MIN_PARTICLES = 4
-_FEW_PARTICLES, _MANY_PARTICLES = 256, 512
+_DEFAULT_CHAINS = 4  # as ArviZ's diagnostics expect
+_MIN_PARTICLES = 4  # the fewest that ArviZ diagnoses
+_FEW_PARTICLES, _MANY_PARTICLES = 256, 512  # in each chain; see `_default_particles`
 # ASVGD wants 8 particles for each dimension. Beyond this range they take much memory.
 _DIMENSIONS_FOR_MANY = range(33, 513)
 # The run's time grows in step with these, and at these values is hours for most models.

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax_asvgd._basics.threads import map_in_threads
 
 _BLOCK_NUMBERS = 2**17  # so that what is made from a block stays in the cache
-_MIN_COLUMNS = 16
+_MIN_COLUMNS = 16  # since NumPy is slow along a shorter last axis
 
 
 def map_blocks(fn: Callable[..., Any], block_size: int, *arrays: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_MAX_NAMES = 5
+_MAX_NAMES = 5  # so that a warning stays readable
 
 
 class Columns:

@@ -10,8 +10,8 @@ from blackjax_asvgd._basics import load_arviz, map_columns
 # ArviZ would take seconds for thousands of features, so cheap scores pick suspects.
 _SUSPECTS = 3  # by each of the scores
 _CLIP = 3.0  # sds, so that the scores are nearly as robust as ranks
-_SUPERCHAINS = 4
-_TAILS = 0.05, 0.95
+_SUPERCHAINS = 4  # groups of walkers, each too short for an R-hat alone
+_TAILS = 0.05, 0.95  # ArviZ's usual ones, which its versions ask for differently
 _SPLIT_RATIO = 6.0  # walkers that mix have about 0.6
 _EDGE = 0.025  # of the draws, on each side
 

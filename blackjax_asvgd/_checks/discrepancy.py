@@ -14,7 +14,7 @@ from blackjax_asvgd._basics import (
     flatten,
 )
 
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**20  # pairs at a time, to bound the memory
 
 
 def kernel_stein_discrepancy(

@@ -16,13 +16,13 @@ from blackjax_asvgd._run import Cloud
 # may still be near its start.
 _MIN_ESS, _MIN_ESS_PER_WALKER = 400, 8
 _LIGHT_MODE_FACTOR = 0.3  # on those, at the least
-_MAX_R_HAT = 1.05
+_MAX_R_HAT = 1.05  # the ESS is the stricter test, so this only backs it up
 # The step size is tuned to about 0.5% of divergent moves, which are mere overshoots.
 # Where it cannot fall any further, they mark a part that the walkers cannot enter.
 _MAX_DIVERGENT_SHARE, _MAX_DIVERGENT_SHARE_AT_THE_LIMIT = 0.012, 0.002
-_CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2
-_MAX_NONFINITE_SHARE = 0.002
-_MIN_EDGE_ACCEPTANCE = 0.5
+_CHANCE_DIVERGENCES, _CHANCE_NONFINITE = 20, 2  # counts that prove nothing
+_MAX_NONFINITE_SHARE = 0.002  # of short moves, which fail only at a wall
+_MIN_EDGE_ACCEPTANCE = 0.5  # well below the 0.8 that the steps are tuned to
 MAX_DOUBTFUL = 0.01  # the share of the mass that may be wrong or missing, unannounced
 _END = 0.05  # the share of the draws that counts as an end of a coordinate's range
 _MAX_GRAIN = 0.2  # of the posterior's width along a coordinate

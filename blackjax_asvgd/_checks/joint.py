@@ -72,10 +72,8 @@ def _axes(
             yield axis, 2 * math.sqrt(dimension / count)
     # So does their closest pair, across which the sd is sqrt(1 - |correlation|).
     pair = np.unravel_index(np.abs(np.triu(covariance, 1)).argmax(), covariance.shape)
-    axis, by_chance = (
-        np.zeros(dimension),
-        noise_bound(dimension**2) * (2 / count) ** 0.5,
-    )
+    axis = np.zeros(dimension)
+    by_chance = noise_bound(dimension**2) * (2 / count) ** 0.5
     axis[[*pair]] = 1, -np.copysign(1, covariance[pair])
     yield axis / np.linalg.norm(axis), 1 - math.sqrt(max(1 - by_chance, 0))
 

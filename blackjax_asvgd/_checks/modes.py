@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blackjax_asvgd._checks.columns import Columns
+from blackjax_asvgd._checks.findings import MAX_DOUBTFUL
 from blackjax_asvgd._checks.reference import Reference
 from blackjax_asvgd._run import Draws
 
-_MAX_MISSING = 0.01  # a share of the mass
 _MAX_WEIGHT_ERROR, _MAX_EVIDENCE_ERROR = 0.02, 0.2  # standard errors
 # Shares of the mass: what two modes disagree about, and what lies in other territories.
 _MAX_IMBALANCE, _MAX_OVERLAP = 0.02, 0.25
 # Mirror images differ by less than this in their log weights, beyond three standard
 # errors, and by less than this many sds in their means and sds.
 _SAME_WEIGHT, _SAME_MOMENTS = 0.05, 0.3
-_MAX_LISTED = 6
+_MAX_LISTED = 6  # so that the note stays readable
 
 _IDENTIFY = "make the model identifiable (order mixture components, fix signs)"
 
@@ -38,7 +38,7 @@ def check_optima(
 
 
 def check_search(num_modes: int, missing: float, is_complete: bool) -> Iterator[str]:
-    if missing > _MAX_MISSING or not is_complete:
+    if missing > MAX_DOUBTFUL or not is_complete:
         more = "" if is_complete else ", and more were still turning up"
         yield (
             f"There are too many modes to list: the search found {num_modes}{more}. "

@@ -24,7 +24,7 @@ _quick_options = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
-_MAX_CACHED = 64
+_MAX_CACHED = 64  # programs, which is about a dozen models' worth
 # LAPACK, FFT and callbacks block a thread of XLA's pool while they wait for the others.
 # Two programs that do so at once can deadlock.
 _BLOCKING = re.compile(r"stablehlo\.(custom_call|fft|convolution)")

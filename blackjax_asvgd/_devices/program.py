@@ -48,10 +48,6 @@ class Program:
         self.bound: tuple[Any, ...] = ()
         self.footprint = _footprint(closed.jaxpr)
         self.is_hot = self.footprint > _HOT_FOOTPRINT
-        # Reverse-mode differentiation cannot go back through a loop of unknown length.
-        self.is_reversible = all(
-            e.primitive.name != "while" for e in equations(closed.jaxpr)
-        )
         self.call: Callable[..., Any] = _caller(
             closed.jaxpr, jax.tree.structure(self.shapes)
         )

@@ -15,7 +15,7 @@ from blackjax_asvgd._fitting.whitening import Whitening, damped_whitening
 # four failures lead to, or at a number that only an improper posterior reaches.
 _SMALL_GAIN, _MIN_RATE, _MAX_REFITS = 0.1, 0.01, 15
 _MIN_FINITE_SHARE = 1 / 8  # of a Gaussian's draws, to learn anything from them
-_DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)
+_DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)  # a dense fit needs 2 d
 
 
 class Fit(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 
 from blackjax_asvgd._basics import Evaluate, for_loop, namespace, while_loop
 
-_MEMORY = 10
-_MIN_ITERATIONS, _MAX_ITERATIONS = 10, 150
+_MEMORY = 10  # moves, as is usual
+_MIN_ITERATIONS, _MAX_ITERATIONS = 10, 150  # the widths take the first to learn
 
 
 class Ascent(NamedTuple):

@@ -10,11 +10,12 @@ import numpy as np
 
 from blackjax_asvgd._basics import full_precision, namespace
 
+# Beyond these, applying a whitening would take longer than most models' gradients.
 _MAX_DENSE_DIMENSION = 256
 _MAX_LOW_RANK = 64
 # One estimate widens a direction at most 100 times, so that flat ones stay finite.
 _MIN_CURVATURE = 1e-8
-_MAX_SCALE = 1e15
+_MAX_SCALE = 1e15  # whose square float32 can still hold
 _MIN_GRAIN = 1e-14  # relative differences below this are rounding error
 
 

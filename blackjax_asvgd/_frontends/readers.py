@@ -35,10 +35,7 @@ class Reader(Protocol):
         """``Target.outputs``, where there is no problem since the model is traced."""
 
     def problem(
-        self,
-        num_draws: int,
-        log_likelihood: bool | None,
-        var_names: Any = None,
+        self, num_draws: int, log_likelihood: bool | None, var_names: Any = None
     ) -> Problem: ...
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-MAX_GROUP_BYTES = 2**30
+MAX_GROUP_BYTES = 2**30  # so that an extra does not exhaust a laptop's memory
 
 
 def room_for_a_draw(num_draws: int, dtype: np.dtype) -> int:

@@ -13,7 +13,7 @@ from blackjax_asvgd._basics import draw_keys
 from blackjax_asvgd._devices import Batched, Program
 from blackjax_asvgd._frontends.vector import Shape
 
-_NUM_POINTS = 16
+_NUM_POINTS = 16  # which differ in the sites without a value: one for each run
 
 
 def start_rows(

@@ -9,7 +9,7 @@ from blackjax_asvgd._checks import Columns
 from blackjax_asvgd._devices import Batched
 from blackjax_asvgd._run import Draws, Target
 
-_MAX_WATCHED_OUTPUTS = 2000
+_MAX_WATCHED_OUTPUTS = 2000  # numbers a draw; more would slow the checks down
 
 
 class Features:

@@ -136,10 +136,8 @@ class Job(NamedTuple):
 
     def log_step(self, run: Run, draws: Draws, stats: Mapping[str, Any]) -> Run:
         """Count a step of the method, which led to ``draws``."""
-        lp, spent = (
-            draws.logdensity.mean(axis=1, dtype=float),
-            self.meter.cost.gradients,
-        )
+        lp = draws.logdensity.mean(axis=1, dtype=float)
+        spent = self.meter.cost.gradients
         run = run.log_step(len(lp), **stats, lp=lp, gradient_evaluations=spent)
         every = self.settings.record_every
         if every and run.num_steps % every == 0:

@@ -105,11 +105,9 @@ def _of_the_modes(run: Run, modes: Sequence[Mode]) -> list[str]:
 def _of_a_mode(run: Run, number: int, mode: Mode) -> Iterator[str]:
     job, sampled = mode.job, mode.sampled
     columns, dtype = job.features.columns, job.target.centre.dtype
-    walkers, diagnostics, reference = (
-        sampled.walkers,
-        sampled.diagnostics,
-        sampled.reference,
-    )
+    walkers = sampled.walkers
+    diagnostics = sampled.diagnostics
+    reference = sampled.reference
     assert diagnostics and reference
 
     needed = min_ess(job.widths.walkers, mode.weight)

@@ -19,7 +19,6 @@ from blackjax_asvgd._recipe.walkers.goals import (
     ESS_FOR_DRAWS,
 )
 from blackjax_asvgd._recipe.walkers.sampling import Sample
-from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
@@ -32,12 +31,8 @@ def default_stages(job: Job, run: Run) -> _Stages:
     structure = FindStructure(job)
     job = structure.job(run)
     start = Start(job, is_narrow=True)
-    each_mode = EachMode(
-        job,
-        FindModes(job, start, source=start),
-        WarmUp(),
-        Sample(ESS_FOR_DRAWS, supplies_draws=True),
-    )
+    sample = Sample(ESS_FOR_DRAWS, supplies_draws=True)
+    each_mode = EachMode(job, FindModes(job, start, source=start), sample)
     weigh = Weigh(job, each_mode)
     polish = Polish(job, each_mode, weigh)
     judge = Judge(job, each_mode, weigh)
@@ -68,6 +63,6 @@ def review_stages(job: Job, is_big_data: bool, run: Run) -> _Stages:
 
 def _checks(job: Job, start: Start, source: Stage[Any], ess: float) -> _Stages:
     sample = Sample(ess, supplies_draws=False)
-    each_mode = EachMode(job, FindModes(job, start, source), WarmUp(), sample)
+    each_mode = EachMode(job, FindModes(job, start, source), sample)
     weigh = Weigh(job, each_mode)
     return [each_mode, weigh, Judge(job, each_mode, weigh)]

@@ -34,7 +34,7 @@ from blackjax_asvgd._run import (
 
 METHODS = ("asvgd", *BASELINES)
 EXTERNAL = "external"  # the method of draws that the user made
-_WARM_STREAM, _STRUCTURE_STREAM = 2**31 + 1, 2**31 + 2
+_WARM_STREAM, _STRUCTURE_STREAM = 2**31 + 1, 2**31 + 2  # of random numbers
 
 
 def is_default(target: Target, settings: Settings) -> bool:

@@ -16,7 +16,7 @@ from scipy.special import chdtri, log_softmax, softmax
 
 from blackjax_asvgd._fitting import Whitening, unit_axes
 
-_MAX_PLAIN_DIMENSION = 4
+_MAX_PLAIN_DIMENSION = 4  # in which the Gaussians' errors add up to little
 _OUTSIDE = 0.001  # the share of the widest Gaussian that counts as outside it
 _OUT_OF_SIGHT = 1e-12  # likewise, where not even a tall spike adds to the gradient
 # A mode with a spike inside it, a *slab*, is made so many times wider and lighter. It
@@ -37,10 +37,8 @@ class Territories:
     ) -> None:
         """Along the coordinates ``spiky``, some modes are far narrower than others."""
         is_slab = _slabs(gaussians, spiky)
-        self._origin, self._axes = (
-            gaussians[0].shift,
-            _axes_with_spikes(gaussians, is_slab),
-        )
+        self._origin = gaussians[0].shift
+        self._axes = _axes_with_spikes(gaussians, is_slab)
         gaussians = [
             gaussian._replace(scale=gaussian.scale * _FLATTENING**row)
             for gaussian, row in zip(gaussians, is_slab, strict=True)

@@ -12,7 +12,7 @@ from blackjax_asvgd._result.groups import Groups
 from blackjax_asvgd._result.labels import Labels
 from blackjax_asvgd._run import Run, Settings, Verdict
 
-_DISCRETE_STREAM = 2**31
+_DISCRETE_STREAM = 2**31  # of random numbers, apart from those of the run
 
 
 def assemble(

@@ -23,7 +23,7 @@ from blackjax_asvgd._run.stage import Method
 from blackjax_asvgd._run.state import Cloud, Run
 from blackjax_asvgd._run.target import Target
 
-_MAX_SHARE_OF_TIME = 0.1
+_MAX_SHARE_OF_TIME = 0.1  # that saving may add to a run
 # The witnesses are the draws, or as many of them as hold this many numbers.
 _WITNESS_NUMBERS, _MIN_WITNESSES = 2**19, 8
 

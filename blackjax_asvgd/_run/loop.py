@@ -23,15 +23,15 @@ def run_to_end(
     """After Ctrl-C, this returns the run as it stood after its last whole round."""
     meter = method.meter
     meter.cost = run.cost
-    bar = ProgressBar(meter, progress_bar)
+    num_stages = len(method.stages(run))
+    bar = ProgressBar(meter, progress_bar, num_stages)
     ended = None  # by a failure, which a later call with the checkpoint may get past
     # Far from the posterior, overflows are expected. They are handled where they arise.
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():
         try:
             while run.verdict is None:
-                stage, *later = method.stages(run)[run.stage :]
-                expected = sum(s.expected_gradients(run) for s in (stage, *later))
-                bar.show(stage.label(run), expected, run.num_steps)
+                stage = method.stages(run)[run.stage]
+                bar.show(stage.label(run), run.stage, run.num_steps)
                 # A round's randomness is its own, so resuming changes nothing.
                 stream = [*seed, zlib.crc32(stage.name.encode()), run.round]
                 try:
@@ -43,7 +43,7 @@ def run_to_end(
                 if checkpoint:
                     checkpoint.save_if_due(method, run)
                     meter.cost = run.cost  # the file's own gradients do not count
-            bar.show("done", 0, run.num_steps)
+            bar.show("done", num_stages, run.num_steps)
         except KeyboardInterrupt:
             if run.draws is None:
                 raise

@@ -13,6 +13,8 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")
     from tqdm.auto import tqdm
 
+_FORMAT = "{desc}: {bar} {elapsed}{postfix}"
+
 
 class Meter:
     """What the run has spent. Whatever evaluates gradients adds them here."""
@@ -36,28 +38,27 @@ class Meter:
 
 
 class ProgressBar:
-    def __init__(self, meter: Meter, is_shown: bool) -> None:
-        self._meter, meter.on_change = meter, self._update
+    """It fills stage by stage, since no run knows how many gradients it will need."""
+
+    def __init__(self, meter: Meter, is_shown: bool, num_stages: int) -> None:
+        self._meter, meter.on_change, self._num_steps = meter, self._update, 0
+        is_off = not (is_shown and _can_redraw())
         self._bar = tqdm(
-            initial=meter.cost.gradients,
-            unit=" gradients",
-            unit_scale=True,
-            disable=not (is_shown and _can_redraw()),
+            total=num_stages, bar_format=_FORMAT, miniters=0, disable=is_off
         )
 
-    def show(self, name: str, expected: int, num_steps: int) -> None:
-        self._bar.total = self._meter.cost.gradients + expected
-        self._bar.set_postfix(steps=num_steps, refresh=False)
+    def show(self, name: str, stage: int, num_steps: int) -> None:
+        self._bar.n, self._num_steps = stage, num_steps
         self._bar.set_description_str(name)
 
     def close(self) -> None:
-        self._meter.on_change = lambda: None
+        self._update()
         self._bar.close()
 
     def _update(self) -> None:
-        spent = self._meter.cost.gradients
-        self._bar.total = max(self._bar.total or 0, spent)
-        self._bar.update(spent - self._bar.n)
+        text = f"{self._meter.cost.gradients:,} gradients, {self._num_steps} steps"
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(0)  # which redraws it now and then
 
 
 def _can_redraw() -> bool:

@@ -34,10 +34,6 @@ class Stage(ABC, Generic[State]):
         """What it is about to do, for the progress bar."""
         return self.name
 
-    def expected_gradients(self, run: Run) -> int:
-        """A guess at how many it has yet to spend, for the progress bar."""
-        return 0
-
     def has_begun(self, run: Run) -> bool:
         return self.name in run.states
 

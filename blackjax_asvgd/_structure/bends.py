@@ -19,7 +19,7 @@ from blackjax_asvgd._structure.curves import Curves
 # In standard deviations: how far out a full bend has its corner, and how wide that is.
 _CORNER, _ROUNDING = 2.0, 1.5
 _MAX_STRENGTH = 0.9  # the arms' slopes are 1 - strength and 1 + strength
-_DRAWS, _MAX_STEPS = 32, 16
+_DRAWS, _MAX_STEPS = 32, 16  # enough for the few unknowns of each scale
 _STEP, _NUDGE = 1e-6, 0.03  # finite differences, of the strength and of a scale
 
 
@@ -90,10 +90,8 @@ def fit_bends(
         shifts, logs, leans = free[: 3 * count].reshape(3, count, 1)
         shear = first.shear.copy()
         shear[is_free] += units * free[3 * count :]
-        centres, widths = (
-            first.centres + first.widths * shifts,
-            first.widths * np.exp(logs),
-        )
+        centres = first.centres + first.widths * shifts
+        widths = first.widths * np.exp(logs)
         return Bends(scales, centres, widths, _MAX_STRENGTH * np.tanh(leans), shear)
 
     def elbo(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,17 +33,9 @@ class Conditional(NamedTuple):
     curves: Curves
     stretch: np.ndarray  # S: (effect, curve)
     powers: np.ndarray  # P: (part, curve)
-    blocks: Blocks | None
-    dense: Dense | None  # in place of those
+    normal: Blocks | Dense  # w given the weights
     walls: Walls | None = None
     bends: Bends | None = None
-
-    @property
-    def normal(self) -> Blocks | Dense:
-        """w given the weights."""
-        normal = self.blocks or self.dense
-        assert normal
-        return normal
 
     def forward(self, z: Any) -> tuple[Any, Any, Callable[[np.ndarray], np.ndarray]]:
         """For rows: the model's, the log Jacobian, and in NumPy the pull-back."""
@@ -159,8 +151,7 @@ class Conditional(NamedTuple):
         in_threads: bool = True,
     ) -> tuple[np.ndarray, ...]:
         rows = array.reshape(-1, array.shape[-1]).astype(float, copy=False)
-        batch = _BATCH * max(
-            _MAX_NUMBERS // len(self.effects) ** (1 + bool(self.dense)) // _BATCH, 1
-        )
+        size = len(self.effects) ** (2 if isinstance(self.normal, Dense) else 1)
+        batch = _BATCH * max(_MAX_NUMBERS // size // _BATCH, 1)
         joined = map_rows(fn, [rows], batch, in_threads)
         return tuple(a.reshape(array.shape[:-1] + a.shape[1:]) for a in joined)

@@ -13,15 +13,15 @@ from scipy import sparse
 from blackjax_asvgd._structure.terms import MAX_NUMBERS
 
 MAX_ENTRIES = 2**23  # those of a dense matrix of about 3,000 effects
-_BANDS = 1, 4, 32
-_TOLERANCE = 0.02
+_BANDS = 1, 4, 32  # single effects, random walks, and seasons
+_TOLERANCE = 0.02  # a relative error that costs the map next to nothing
 
 # From rows of steps, in units of each coordinate's own, to the loss of gradient.
 Response = Callable[[np.ndarray], np.ndarray]
 
 
 class TooDenseError(Exception):
-    """A matrix would have more than ``MAX_ENTRIES``."""
+    """The map would cost too much, as with a matrix of more than ``MAX_ENTRIES``."""
 
 
 def measure_curvature(

@@ -13,9 +13,10 @@ from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
 from blackjax_asvgd._basics import namespace
 from blackjax_asvgd._structure.scales import NEGLIGIBLE, Structure, split
 
+# Offsets of a log scale: close where its mass is, and reaching into its tails.
 _KNOTS = np.array([-7, -4.5, -3, -1.9, -1.1, -0.5, 0, 0.5, 1.1, 1.9, 3, 4.5, 7])
 _NEAR = np.abs(_KNOTS) < 2  # where curves are told apart, and must be precise
-_MAX_LOG = 30.0
+_MAX_LOG = 30.0  # beyond which a gradient has overflowed or vanished
 _CURVED = 0.2  # a change of slope
 
 

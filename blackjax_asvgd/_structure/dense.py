@@ -23,7 +23,7 @@ from blackjax_asvgd._structure.quadratic import Quadratic
 # In NumPy, from the gradient in w, which it may overwrite, to those in u and in the log
 # weights, with the Jacobian's.
 PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-_JITTER = 1e-12
+_JITTER = 1e-12  # so that rounding cannot make a precision singular
 
 
 class Dense(NamedTuple):

@@ -19,7 +19,7 @@ from blackjax_asvgd._structure.quadratic import MAX_DENSE, Part, Quadratic
 # come before the effects that have no scale.
 _FEW = 100
 _MAX_FILL = 10  # entries that summing out may make, for each that it removes
-_FLOOR = 1e-12
+_FLOOR = 1e-12  # under a precision of 1, so that a flat axis stays finite
 
 
 def eliminate(quadratic: Quadratic) -> Blocks:

@@ -11,7 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from blackjax_asvgd._basics import assign, namespace
+from blackjax_asvgd._basics import assign, mark_failures, namespace
+from blackjax_asvgd._structure.scales import NEGLIGIBLE
+from blackjax_asvgd._structure.terms import Terms
+
+_SOFT = 3.0  # widths of an effect. A harder wall would shorten the walkers' steps.
 
 
 class Walls(NamedTuple):
@@ -50,3 +54,31 @@ class Walls(NamedTuple):
             expit(logits) - 0.5 + self.softness * (left - right)
         )
         return rows
+
+
+def find_walls(
+    rng: np.random.Generator,
+    terms: Terms,
+    is_scale: np.ndarray,
+    point: np.ndarray,
+    widths: np.ndarray,
+) -> tuple[Walls, Terms] | None:
+    """With the terms within them. Bounded arrays show by their logits' Jacobian."""
+    owners, softness = np.full(len(point), -1), np.ones(len(point))
+    own_widths = widths / (2 * np.cosh(point / 2)) ** 2
+    for term in terms.each:
+        if len(own := term.support) > 1 and not is_scale[own].any():
+            logits = rng.uniform(-1, 1, len(own))
+            if np.abs(term.gradient(logits) + np.tanh(logits / 2)).max() < NEGLIGIBLE:
+                owners[own] = term.weights.argmax()
+                softness[own] = _SOFT * np.median(own_widths[own])
+    if len(bounded := np.flatnonzero(owners >= 0)) == 0:
+        return None
+    walls = Walls(bounded, softness[bounded])
+
+    def density(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (position, logs, pull_back), own = walls.forward(rows), weights[owners[bounded]]
+        values, gradients = terms.density(position, weights)
+        return mark_failures(values + logs @ own, pull_back(gradients, own))
+
+    return walls, terms.of_another(density)

@@ -1,4 +1,4 @@
-"""Errors, gradients and seconds on posteriordb, beside NumPyro's NUTS and plain SVGD.
+"""``sample`` and the README's loop on posteriordb, beside NumPyro's NUTS.
 
 Each method meets each posterior in a fresh process. Errors and gradients are the worst
 over the seeds; seconds are the first seed's, with compiling and without imports.
@@ -14,10 +14,9 @@ import jax
 import numpy as np
 import posteriors
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.util import initialize_model
 from tables import in_fresh_process, print_table
 
-SVGD_PARTICLES, SVGD_STEPS = 100, 1000
+KERNEL_STEPS = 30
 
 
 def ours(**options):
@@ -30,6 +29,36 @@ def ours(**options):
         attrs = draws.attrs
         counts = attrs["gradient_evaluations"], attrs["sequential_gradient_evaluations"]
         return draws, *counts, attrs["verdict_details"] * (attrs["verdict"] != "ok")
+
+    return fit
+
+
+def kernel():
+    """The README's loop, with its check. The start's gradients are not counted."""
+    import blackjax  # noqa: F401 (or else its import would be timed)
+
+    from blackjax_asvgd import ConvergenceWarning, adaptive_asvgd, from_model
+
+    warnings.simplefilter("ignore", ConvergenceWarning)
+
+    def fit(seed, model, data):
+        key = jax.random.key(seed)
+        target = from_model(model, (data,)).reparameterize(key)
+        algorithm = adaptive_asvgd(target.logdensity_fn)
+        state = algorithm.init(target.initial_position, key)
+        for _ in range(KERNEL_STEPS):
+            state, _ = algorithm.step(key, state)
+        draws = target.to_inference_data(key, state.particles).posterior
+        attrs = draws.attrs
+        total = target.gradient_evaluations + attrs["gradient_evaluations"]
+        total += KERNEL_STEPS * draws.sizes["draw"]
+        sequential = KERNEL_STEPS + attrs["sequential_gradient_evaluations"]
+        return (
+            draws,
+            total,
+            sequential,
+            attrs["verdict_details"] * (attrs["verdict"] != "ok"),
+        )
 
     return fit
 
@@ -55,26 +84,7 @@ def nuts():
     return fit
 
 
-def svgd():
-    """As it comes: Adam at a rate of 0.1, from NumPyro's default start."""
-    import blackjax
-    import optax
-
-    def fit(seed, model, data):
-        keys = jax.random.split(jax.random.key(seed), SVGD_PARTICLES)
-        info = initialize_model(keys, model, model_args=(data,))
-        algorithm = blackjax.svgd(
-            jax.grad(lambda z: -info.potential_fn(z)), optax.adam(0.1)
-        )
-        state = algorithm.step(algorithm.init(info.param_info.z, {"length_scale": 1.0}))
-        state = jax.lax.fori_loop(1, SVGD_STEPS, lambda _, s: algorithm.step(s), state)
-        draws = jax.vmap(info.postprocess_fn)(state.particles)
-        return jax.device_get(draws), SVGD_PARTICLES * SVGD_STEPS, SVGD_STEPS, ""
-
-    return fit
-
-
-METHODS = {"ours": ours, "nuts": nuts, "svgd": svgd}
+METHODS = {"ours": ours, "kernel": kernel, "nuts": nuts}
 
 
 def measure(fit, name, folder, num_seeds):
@@ -140,7 +150,7 @@ def main():
     if args.child:
         return run_child(args, METHODS[args.methods[0]]())
     found = {
-        # The peers are slow, so they get one seed.
+        # NUTS is slow, and kernel.py has more seeds of the kernel.
         (name, method): start_child(
             __file__, args, method, [name], args.seeds if method == "ours" else 1
         )[0]
@@ -155,21 +165,21 @@ def main():
     for title, family in families.items():
         names = [name for name in args.posteriors if name in family]
         if names and "ours" in args.methods:
-            print(f"\nOver the {len(names)} {title} posteriors")
+            print(f"\nOver the {len(names)} {title} posteriors:\n")
             print_medians(found, names)
 
 
 def print_medians(found, names):
     for key in ("mean", "sd", "tail"):
         errors = [[record[key] for record in found[n, "ours"]] for n in names]
-        print(f"Our median {key} error, by seed:", np.nanmedian(errors, 0).round(3))
-    ratios = {
-        n: round(found[n, "nuts"][0]["seconds"] / found[n, "ours"][0]["seconds"], 2)
-        for n in names
-        if (n, "nuts") in found
-    }
-    if ratios:
-        print("NUTS's seconds over ours:", ratios, np.median([*ratios.values()]))
+        print(f"- Our median {key} error, by seed:", np.nanmedian(errors, 0).round(3))
+    for method in ("ours", "kernel"):
+        pairs = [[found.get((n, m)) for m in ("nuts", method)] for n in names]
+        if ratios := [a[0]["seconds"] / b[0]["seconds"] for a, b in pairs if a and b]:
+            print(
+                f"- NUTS's seconds over those of {method}: {np.median(ratios):.1f} in "
+                f"the median, from {min(ratios):.1f} to {max(ratios):.1f}"
+            )
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def main():
         ok = f"{sum(run['ok'] for run in runs)} of {len(runs)}"
         rows.append({"posterior": name} | worst | {"ok": ok})
     print_table("Until it settles; the worst over the seeds", rows)
-    print(f"Median gradients: {np.median([row['gradients'] for row in rows]):,.0f}")
+    print(f"\nMedian gradients: {np.median([row['gradients'] for row in rows]):,.0f}")
 
 
 if __name__ == "__main__":

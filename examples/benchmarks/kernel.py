@@ -124,7 +124,7 @@ def main():
     rows = [row(name, case, 30) for name, case in cases.items()]
     print_table("The worst over the seeds", rows)
     for key in ("gradients", "gradients by then"):
-        print(f"Median {key}: {np.median([row[key] for row in rows]):,.0f}")
+        print(f"\nMedian {key}: {np.median([row[key] for row in rows]):,.0f}")
     rows = [
         row("eight_schools", cases["eight_schools"], 1000),
         row("1,000 normals", thousand_normals(), 100),

@@ -94,7 +94,7 @@ def measure(args, seed):
     data, began = load(args.posteriordb), time.perf_counter()
     draws, gradients, ess, note = fit(seed, model, data, args.max_seconds)
     record = {"seconds": time.perf_counter() - began, "ess": ess(), "note": note}
-    if draws is not None and posteriors.has_reference(name, args.posteriordb):
+    if draws is not None:
         record |= errors(draws, posteriors.stored_reference(name, args.posteriordb))
     gib = peak_bytes() / 2**30
     return record | {"gradients": int(gradients), "GiB": gib}
@@ -133,6 +133,8 @@ def main():
     args = parser.parse_args()
     if args.child:
         return print(json.dumps([measure(args, seed) for seed in range(args.seeds)]))
+    for name in args.posteriors:  # so that a missing one shows at once
+        posteriors.stored_reference(name, args.posteriordb)
     os.environ["JAX_ENABLE_X64"] = str(int(not args.float32))
     found = {
         (n, m): summarise(args, n, m) for n in args.posteriors for m in args.methods
@@ -145,7 +147,7 @@ def main():
             ratios = [
                 np.divide(rates[n, "ours"], rates[n, "nuts"]) for n in args.posteriors
             ]
-        print("Our effective draws a second over NUTS's:", np.round(ratios, 1))
+        print("\nOur effective draws a second over NUTS's:", np.round(ratios, 1))
 
 
 if __name__ == "__main__":

@@ -189,11 +189,6 @@ def load(name, posteriordb):
         file = "{1}-{2}.json.zip".format(*POSTERIORS[twin])
         chains = read_zipped_json(folder / "draws" / "draws" / file)
         return model, data, {k: summarise([c[k] for c in chains]) for k in chains[0]}
-    if not has_reference(name, posteriordb):
-        raise SystemExit(
-            f"posteriordb has no draws for {name}. Make its reference first, with "
-            f"`python references.py {posteriordb} --posteriors {name}`."
-        )
     stored = stored_reference(name, posteriordb)
     return model, data, by_element(stored["sites"]) if "sites" in stored else stored
 
@@ -203,6 +198,11 @@ def has_reference(name, posteriordb):
 
 
 def stored_reference(name, posteriordb):
+    if not has_reference(name, posteriordb):
+        raise SystemExit(
+            f"posteriordb has no draws for {name}. Make its reference first, with "
+            f"`python references.py {posteriordb} --posteriors {name}`."
+        )
     return json.loads(_reference_file(name, posteriordb).read_bytes())
 
 

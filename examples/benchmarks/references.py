@@ -1,28 +1,29 @@
-"""Make the references that posteriordb lacks, by long runs of NumPyro's NUTS.
+"""Make the references that posteriordb lacks, by long runs of BlackJAX's NUTS.
 
-They are kept in a cache folder, where the other benchmarks and the tests find them.
+It works through ``reparameterize``, which changes how well it mixes and not what it
+converges to. The summaries are kept in a cache folder, where the other benchmarks and
+the tests find them.
 """
 
 import argparse
 import json
 
+import blackjax
 import jax
 import numpy as np
 import posteriors
+from blackjax.util import run_inference_algorithm
 from large_posteriors import LARGE
-from numpyro import diagnostics, handlers
-from numpyro.infer import MCMC, NUTS
-from numpyro.infer.reparam import LocScaleReparam
+from numpyro import diagnostics
 from tables import print_table
 
-NUM_CHAINS, NUM_DRAWS, ACCEPTANCE = 4, 5000, 0.95
-MAX_SIZE = 40  # of a site that is kept, for the large posteriors
-# The sites that NUTS samples better when they are not centred.
-NOT_CENTRED = {
-    "seeds": ["b"],
-    "irt_2pl": ["log_a", "theta"],
-    "radon_slopes": ["alpha", "beta"],
-}
+from blackjax_asvgd import from_model
+
+NUM_CHAINS, NUM_WARM_UP, ACCEPTANCE = 4, 500, 0.95
+# In each chain. The large posteriors' limits allow for their references' noise.
+NUM_DRAWS, NUM_DRAWS_IF_LARGE = 5000, 1000
+MAX_SIZE = 40  # of a large posterior's site. The worst of thousands would be noise.
+FACTS = "source", "divergences", "mean error", "sd error", "least_ess", "r_hat"
 
 
 def make(name, folder, num_draws):
@@ -30,19 +31,32 @@ def make(name, folder, num_draws):
         model, data = LARGE[name][0], LARGE[name][1](folder)
     else:
         model, data = posteriors.load_model(name, folder)
-    config = {site: LocScaleReparam(0) for site in NOT_CENTRED.get(name, [])}
-    nuts = NUTS(handlers.reparam(model, config), target_accept_prob=ACCEPTANCE)
-    sizes = {"num_warmup": 1000, "num_samples": num_draws, "num_chains": NUM_CHAINS}
-    mcmc = MCMC(nuts, progress_bar=False, **sizes)
-    mcmc.run(jax.random.key(0), data)
-    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    draws = {site: x for site, x in draws.items() if not site.endswith("_decentered")}
-    if name in LARGE:  # the noise of the worst of thousands of effects would count
-        draws = {site: x for site, x in draws.items() if x[0, 0].size <= MAX_SIZE}
+    target = from_model(model, (data,)).reparameterize(0)
+
+    def record(state, info):
+        sites = target.constrain(state.position)
+        kept = {
+            n: x for n, x in sites.items() if x.size <= MAX_SIZE or name not in LARGE
+        }
+        return kept, info.is_divergent
+
+    @jax.jit
+    def chain(key):
+        for_warm_up, for_draws = jax.random.split(key)
+        (state, tuning), _ = blackjax.window_adaptation(
+            blackjax.nuts, target.logdensity_fn, target_acceptance_rate=ACCEPTANCE
+        ).run(for_warm_up, target.initial_position, NUM_WARM_UP)
+        nuts = blackjax.nuts(target.logdensity_fn, **tuning)
+        return run_inference_algorithm(
+            for_draws, nuts, num_draws, state, transform=record
+        )[1]
+
+    runs = map(chain, jax.random.split(jax.random.key(0), NUM_CHAINS))
+    draws, divergences = jax.tree.map(lambda *x: np.stack(x), *runs)
     chains = np.concatenate([np.atleast_3d(x) for x in draws.values()], axis=2)
     return {
-        "source": f"NumPyro's NUTS, {NUM_CHAINS} chains of {num_draws} draws",
-        "divergences": int(mcmc.get_extra_fields()["diverging"].sum()),
+        "source": f"BlackJAX's NUTS, {NUM_CHAINS} chains of {num_draws} draws",
+        "divergences": int(divergences.sum()),
         **standard_errors(chains),
         "sites": {site: summarise(x, name in LARGE) for site, x in draws.items()},
     }
@@ -69,30 +83,26 @@ def standard_errors(chains):
 
 def main():
     names = [name for name in posteriors.OTHERS if name not in posteriors.WITH_DRAWS]
+    names += LARGE
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb", help="the top folder of a clone")
-    parser.add_argument(
-        "--posteriors", nargs="+", choices=[*names, *LARGE], default=names
-    )
-    parser.add_argument("--draws", type=int, default=NUM_DRAWS, help="in each chain")
-    parser.add_argument(
-        "--again", action="store_true", help="replace those in the cache"
-    )
+    parser.add_argument("--posteriors", nargs="+", choices=names, default=names)
+    parser.add_argument("--draws", type=int, help="in each chain")
+    parser.add_argument("--again", action="store_true", help="even if there is one")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", NUM_CHAINS)
     rows = []
     for name in args.posteriors:
         path = posteriors.cached_reference(name)
-        if args.again or not path.is_file():
-            text = json.dumps(make(name, args.posteriordb, args.draws))
+        if args.again or not posteriors.has_reference(name, args.posteriordb):
+            count = args.draws or (NUM_DRAWS_IF_LARGE if name in LARGE else NUM_DRAWS)
+            text = json.dumps(make(name, args.posteriordb, count))
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text, "utf-8")
-        stored = json.loads(path.read_bytes())
-        rows.append(
-            {"posterior": name} | {k: stored[k] for k in stored if k != "sites"}
-        )
-    print_table(f"In {path.parent}; the errors are the largest standard errors", rows)
+        stored = posteriors.stored_reference(name, args.posteriordb)
+        facts = {key: stored[key] for key in FACTS if key in stored}
+        rows.append({"posterior": name} | facts)
+    print_table("The errors are the references' own largest standard errors", rows)
 
 
 if __name__ == "__main__":

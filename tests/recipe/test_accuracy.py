@@ -72,8 +72,8 @@ def funnel(x):
     return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
 
-def ridge(x):
-    return norm.logpdf(x[1]) + norm.logpdf(x[0], x[1] ** 2, 0.05)
+def ridge(x, width=0.05):
+    return norm.logpdf(x[1]) + norm.logpdf(x[0], x[1] ** 2, width)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -92,6 +92,11 @@ def test_a_thin_ridge_is_right_or_the_warning_names_it(seed):
         assert "'x'" in warning and "curved ridge" in warning
     else:
         assert_moments(x, 1, 2**0.5)
+
+
+def test_a_wider_ridge_is_right():
+    x = draws(sample_logdensity(0, lambda x: ridge(x, 1), np.zeros(2)), "x")
+    assert_moments(x, np.array([1, 0]), np.sqrt([3, 1]))
 
 
 def test_a_regular_posterior_with_much_data_takes_few_gradients():

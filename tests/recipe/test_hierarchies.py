@@ -89,6 +89,12 @@ def test_without_reparameterising_the_funnel_is_right_or_warns():
         assert_moments(draws(idata, "tau"), *schools_tau(EFFECTS, ERRORS))
 
 
+def test_without_reparameterising_groups_with_strong_data_are_right():
+    data = EFFECTS, ERRORS / 10
+    idata = sample(0, schools, (*data, True), reparameterize=False)
+    assert_moments(draws(idata, "tau"), *schools_tau(*data))
+
+
 def test_groups_with_uneven_data_are_right_without_a_conditional_map(without_structure):
     model, answers = CASES["groups_with_uneven_data"](np.random.default_rng(0))
     idata = sample(0, model)
@@ -209,6 +215,14 @@ def test_a_neck_that_turns_few_walkers_back_is_entered_or_warned_about(float64):
     idata, warning = with_warning(sample, 0, model)
     share, exact = draws(idata, "in_the_neck").mean(), answers["in_the_neck"][0]
     assert share == pytest.approx(exact, abs=0.009) or "diverged" in warning
+
+
+def test_a_neck_that_smaller_steps_enter_is_right():
+    def funnel(x):
+        return norm.logpdf(x[0]) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+    idata = sample_logdensity(0, funnel, np.zeros(5), reparameterize=False)
+    assert np.mean(draws(idata, "x")[:, 0] < -2) == pytest.approx(0.023, abs=0.009)
 
 
 def test_a_neck_far_from_zero_costs_little_more_in_float32():

@@ -32,13 +32,14 @@ from blackjax_asvgd._api import options as option_reader
 from blackjax_asvgd._recipe import methods, widths
 from blackjax_asvgd._recipe.alone.transport import Transport
 from blackjax_asvgd._recipe.judge import Judge
+from blackjax_asvgd._recipe.modes import each_mode
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.sampling import Sample
-from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 
 DATA = EFFECTS, ERRORS
+WARM_UP = each_mode, "warm_up"
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,7 @@ def assert_same(first, second):
         assert first.posterior.attrs[name] == second.posterior.attrs[name]
 
 
-@pytest.mark.parametrize(("stage", "number"), [(WarmUp, 2), (Sample, 2), (Polish, 1)])
+@pytest.mark.parametrize(("stage", "number"), [(WARM_UP, 2), (Sample, 2), (Polish, 1)])
 def test_ctrl_c_returns_the_particles_and_can_be_resumed(
     finished, stage, number, tmp_path, monkeypatch
 ):
@@ -229,6 +230,19 @@ def test_a_finished_version_1_returns_its_result(tmp_path, monkeypatch):
     assert (tmp_path / name).read_bytes() == (helpers.DATA / name).read_bytes()
 
 
+def test_an_unfinished_version_3_with_a_centring_goes_on_from_its_particles(tmp_path):
+    def model():
+        tau = numpyro.sample("tau", numpyro.distributions.LogNormal())
+        numpyro.sample("x", numpyro.distributions.Laplace(1, tau).expand([3]))
+
+    path = shutil.copy(helpers.DATA / "checkpoint_v3_centring.npz", tmp_path)
+    with np.load(path) as stored:
+        spent = json.loads(stored["header"].item())["run"]["num_gradients"]
+    idata = sample(7, model, num_particles=128, num_chains=2, checkpoint=path)
+    assert idata.posterior.attrs["gradient_evaluations"] > spent
+    assert_moments(np.log(draws(idata, "tau")), 0, 1)
+
+
 def test_the_angles_of_version_1_are_migrated(tmp_path):
     @numpyro.handlers.reparam(config={"angle": CircularReparam()})
     def model():
@@ -288,7 +302,7 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_file(
     assert_same(sample(0, schools, DATA, checkpoint=path, record_every=3), idata)
 
 
-@pytest.mark.parametrize("stage", [WarmUp, Sample])
+@pytest.mark.parametrize("stage", [WARM_UP, Sample])
 def test_a_run_with_other_walkers_goes_on_from_its_particles(
     stage, tmp_path, monkeypatch
 ):

@@ -110,8 +110,7 @@ def _copied(value: Any) -> Any:
 def _run_adapted(model: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Each run gets copies of its own, which it may change."""
     args, kwargs = adaptable.map_leaves(
-        lambda leaf: adaptable.adapt(_copied(leaf)),
-        (args, kwargs),
+        lambda leaf: adaptable.adapt(_copied(leaf)), (args, kwargs)
     )
     with adaptable.NotePlates():
         return model(*args, **kwargs)

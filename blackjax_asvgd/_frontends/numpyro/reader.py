@@ -92,10 +92,7 @@ class ModelReader:
         return Program(lambda x: messages.values_of(flat.trace(x), names), self.centre)
 
     def problem(
-        self,
-        num_draws: int,
-        log_likelihood: bool | None,
-        var_names: Any = None,
+        self, num_draws: int, log_likelihood: bool | None, var_names: Any = None
     ) -> Problem:
         sites, flat, centre = self._sites, self.flat, self.centre
         self._notes += [

@@ -10,7 +10,7 @@ from blackjax_asvgd._frontends.pymc import families
 from blackjax_asvgd._frontends.pymc.density import FlatModel
 from blackjax_asvgd._frontends.pymc.graphs import without_a_compiler
 
-_NUM_POINTS = 3
+_NUM_POINTS = 3  # at which two transforms must agree, which is no chance
 
 
 def improper_priors(flat: FlatModel) -> list[str]:

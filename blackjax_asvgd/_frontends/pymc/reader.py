@@ -70,10 +70,7 @@ class PymcReader:
         return self._outputs(room.room_for_a_draw(1, self.centre.dtype), [], None)
 
     def problem(
-        self,
-        num_draws: int,
-        log_likelihood: bool | None,
-        var_names: Any = None,
+        self, num_draws: int, log_likelihood: bool | None, var_names: Any = None
     ) -> Problem:
         model, flat, centre = self._model, self.flat, self.flat.centre
         notes: list[str] = []

@@ -24,7 +24,6 @@ from blackjax_asvgd._basics import (
 )
 from blackjax_asvgd._devices import Compiled
 from blackjax_asvgd._fitting import Whitening, whitening_rank
-from blackjax_asvgd._recipe.alone.langevin import ula_step, uld_step
 from blackjax_asvgd._recipe.alone.mover import Mover, Moving, Step
 from blackjax_asvgd._recipe.clouds import (
     example_cloud,
@@ -100,21 +99,24 @@ def _nuts(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
 
 @_particle_by_particle
 def _ula(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
-    return _Outcome(ula_step(key, point, task.evaluate, task.step_size), moments)
+    """dx = gradient dt + sqrt(2) dW"""
+    diffuse = load_blackjax().sgmcmc.diffusions.overdamped_langevin()
+    position = diffuse(key, point.position, point.gradient, task.step_size)
+    return _Outcome(task.evaluate(position), moments)
 
 
 @_particle_by_particle
 def _uld(task: _Task, key: Array, point: Cloud, moments: _Moments) -> _Outcome:
-    friction, mass = task.settings.friction, task.settings.mass
-    point, momentum = uld_step(
-        key,
-        point.position,
-        moments.first,
-        task.evaluate,
-        task.step_size,
-        friction,
-        mass,
+    """dx = p / m dt, dp = gradient dt - friction p / m dt + sqrt(2 friction) dW"""
+    # Time and momentum are rescaled to the unit mass that BlackJAX's diffusion has.
+    root, diffusions = task.settings.mass**0.5, load_blackjax().sgmcmc.diffusions
+    diffuse, size = (
+        diffusions.sghmc(task.settings.friction / root),
+        task.step_size / root,
     )
+    # With the gradient at the new position the scheme is semi-implicit Euler.
+    point = task.evaluate(point.position + size * moments.first)
+    _, momentum = diffuse(key, point.position, moments.first, point.gradient, size)
     return _Outcome(point, moments._replace(first=momentum))
 
 
@@ -180,10 +182,8 @@ class Baseline(Mover[_Memory]):
     def _compiled(self) -> Compiled:
         """One step of one chain."""
         began, target, settings = time.perf_counter(), self.job.target, self.settings
-        program, mesh = (
-            density_through(target, self.job.home.transform),
-            self.job.moves.mesh,
-        )
+        program = density_through(target, self.job.home.transform)
+        mesh = self.job.moves.mesh
         call, rows_at_once = program.call, program.block_size(mesh)
 
         def step(data: Any, shared: Any, rows: Any) -> _Outcome:

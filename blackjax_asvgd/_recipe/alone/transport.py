@@ -12,8 +12,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._run import Cloud, Run, Stage
 
-_MAX_ROUNDS = 40
-_USUAL_ROUNDS = 3
+_MAX_ROUNDS = 40  # a cloud that still moves then is left to the checks
 
 
 class Transport(Stage[Moving[Memory]]):
@@ -21,14 +20,6 @@ class Transport(Stage[Moving[Memory]]):
 
     def __init__(self, job: Job, start: Start, mover: Mover[Memory]) -> None:
         self._job, self._start, self._mover = job, start, mover
-
-    def expected_gradients(self, run: Run) -> int:
-        settings = self._job.settings
-        rounds = max(_USUAL_ROUNDS - run.round * self.has_begun(run), 1)
-        steps = rounds * self._mover.steps_per_round
-        if settings.num_steps is not None:
-            steps = max(settings.num_steps - run.num_steps, 0)
-        return steps * settings.num_draws
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job = self._job

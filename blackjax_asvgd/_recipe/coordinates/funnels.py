@@ -20,7 +20,7 @@ from blackjax_asvgd._run import Cloud
 # is 400 times narrower than where the walkers are.
 _DEPTHS = 2.0, 5.0, 8.0, 12.0
 _PROBES = 256  # for each fit: over ten for each unknown of a child
-_MAX_ANCHORS = 8
+_MAX_ANCHORS = 8  # such as the coefficients of a regression for the groups' means
 _MIN_SHARED_VARIANCE = 0.1  # with the children's residuals, which makes an anchor
 _SAMPLE = 64  # children that the rate and the anchors are chosen by, to bound the time
 MIN_GAIN = 1.0  # in the loss, to which a normal coordinate adds 1

@@ -6,13 +6,13 @@ import numpy as np
 
 from blackjax_asvgd._recipe.hmc.walkers import MAX_LEAPFROG_STEPS, Walkers
 
-ACCEPTANCE = 0.8
+ACCEPTANCE = 0.8  # as in Stan and NumPyro
 # A good mean rate can hide a stiff region where every move fails, and which walkers
 # therefore hardly enter. So a divergent move counts as this many rejections more.
 _DIVERGENCE_PENALTY = 30
-_DIVERGENT_ACCEPTANCE = 1e-3
+_DIVERGENT_ACCEPTANCE = 1e-3  # an error of 7 nats, which no stable move makes
 _MIN_FINITE_SHARE = 0.7  # smaller steps do not help against a wall of NaN
-_MOVES_TO_HALVE_THE_GAIN = 8
+_MOVES_TO_HALVE_THE_GAIN = 8  # about a first window of the warm-up
 _GAIN = 1.5  # the change in the log step size for each unit of acceptance rate
 
 

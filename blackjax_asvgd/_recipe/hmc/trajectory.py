@@ -38,11 +38,7 @@ Integrator = Callable[[int, Cloud, MoveNoise], Moved]
 
 
 def hmc_move(
-    evaluate: Evaluate,
-    mass: Mass,
-    num_steps: Any,
-    start: Cloud,
-    noise: MoveNoise,
+    evaluate: Evaluate, mass: Mass, num_steps: Any, start: Cloud, noise: MoveNoise
 ) -> Moved:
     xp, size = namespace(start.position), noise.step_size[:, None]
     drift, kick = xp.sin(size), xp.tan(size / 2)

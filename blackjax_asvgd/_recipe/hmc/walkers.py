@@ -7,9 +7,9 @@ from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.coordinates.base import Map
 from blackjax_asvgd._run import Cloud
 
-MAX_LEAPFROG_STEPS = 64
+MAX_LEAPFROG_STEPS = 64  # a posterior that needs more is out of the budget anyway
 _NEAR_THE_LIMIT = 0.75  # of those
-_MANY_NUMBERS = 2**23
+_MANY_NUMBERS = 2**23  # 64 MiB
 
 
 class Walkers(NamedTuple):

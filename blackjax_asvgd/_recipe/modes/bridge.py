@@ -18,6 +18,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled
 
 _FITTED_SHARE = 0.75  # of the history; the rest parts it from the new moves
+# The Gaussian's own error lowers its overlap with the mode, by about d^2 / draws.
 _FIT_DRAWS_PER_DIMENSION, _FIT_DRAWS = 32, (1024, 4096)
 _MOVES = 32  # between looks at the error
 _MAX_STEP = 0.2  # in sds

@@ -14,15 +14,15 @@ from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.search.structure import without_structure
 from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, gather
-from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
+from blackjax_asvgd._recipe.walkers.warm_up import warm_up
 from blackjax_asvgd._run import Run, Stage
 
 
 class EachMode(Stage[Survey]):
     name = "survey"
 
-    def __init__(self, job: Job, find: FindModes, warm_up: WarmUp, sample: Sample):
-        self._job, self._find, self._warm_up, self._sample = job, find, warm_up, sample
+    def __init__(self, job: Job, find: FindModes, sample: Sample) -> None:
+        self._job, self._find, self._sample = job, find, sample
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         survey = (
@@ -47,26 +47,14 @@ class EachMode(Stage[Survey]):
         label = "sampling" if visits[number].is_warm else "warm-up"
         return label if len(visits) == 1 else f"{label}, mode {number + 1}"
 
-    def expected_gradients(self, run: Run) -> int:
-        parts, job = (self._warm_up, self._sample), self._job
-        of_a_mode = sum(part.expected_gradients(job, None) for part in parts)
-        if not self.has_begun(run):
-            return of_a_mode
-        survey = self.state(run)
-        total = len(survey.left_out()) * of_a_mode
-        if (number := survey.under_way()) is not None:
-            visit = survey.visits[number]
-            total += sum(part.expected_gradients(job, visit) for part in parts)
-        return total
-
     def _walk(
         self, rng: np.random.Generator, run: Run, survey: Survey, number: int
     ) -> Run:
         job = survey.jobs(self._job, len(survey.visits))[number]
         before = survey.visits[number]
-        part = self._sample if before.is_warm else self._warm_up
+        advance = self._sample.advance if before.is_warm else warm_up
         try:
-            visit, history = part.advance(rng, job, before)
+            visit, history = advance(rng, job, before)
         except RunawayError:
             return job.diverged(run)
         is_the_source = self._sample.supplies_draws and len(survey.visits) == 1

@@ -15,7 +15,7 @@ from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.walkers.visit import Sampled, gather
 
-_MOVES, _MAX_WINDOWS = 16, 4
+_MOVES, _MAX_WINDOWS = 16, 4  # within which walkers in the same mode forget their start
 _MAX_GRADIENTS = 400  # in a row, after which no other window begins
 # In white coordinates: a point is apart if it is this far from the walkers' centre,
 # and if in its direction none of their draws came this near to it.

@@ -16,7 +16,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.bridge import Mass
 from blackjax_asvgd._run import Draws
 
-_MAX_DRAWS = 512
+_MAX_DRAWS = 512  # the rounding hardly varies between them
 
 
 def rounding_correction(job: Job, draws: Draws) -> Mass:

@@ -18,7 +18,6 @@ from blackjax_asvgd._recipe.walkers.visit import Sampled
 from blackjax_asvgd._run import Cost, LateStage, Run
 
 _GOAL = 0.01  # the standard error of the log of all modes' mass
-_USUAL_GRADIENTS = 12_000  # for a mode
 
 
 class Weighed(NamedTuple):
@@ -40,10 +39,6 @@ class Weigh(LateStage[Weighed]):
 
     def __init__(self, job: Job, each_mode: EachMode) -> None:
         self._job, self._each_mode = job, each_mode
-
-    def expected_gradients(self, run: Run) -> int:
-        done = len(self.state(run).masses) if self.has_begun(run) else 0
-        return _USUAL_GRADIENTS * (self._num_to_weigh(run) - done)
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job, survey = self._job, self._each_mode.state(run)

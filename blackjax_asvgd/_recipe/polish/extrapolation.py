@@ -19,7 +19,7 @@ from blackjax_asvgd._run import Cloud, Draws
 
 # Below each of these in the largest misfit, one more call in a row is extrapolated.
 _NEARLY_LINEAR = np.array([0.01, 0.1])
-_NUMBERS_AT_ONCE = 2**19
+_NUMBERS_AT_ONCE = 2**19  # 4 MiB, which stay in the cache
 _WHITE = np.float32
 
 

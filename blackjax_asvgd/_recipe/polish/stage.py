@@ -44,10 +44,6 @@ class Polish(LateStage[None]):
     def __init__(self, job: Job, each_mode: EachMode, weigh: Weigh) -> None:
         self._job, self._each_mode, self._weigh = job, each_mode, weigh
 
-    def expected_gradients(self, run: Run) -> int:
-        settings = self._job.settings
-        return (settings.num_steps or _MIN_STEPS) * settings.num_draws
-
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         if self._each_mode.state(run).keeps_draws:
             return self.finish(run, None)

@@ -17,7 +17,7 @@ _GAP, _GAP_PER_ROOT = math.log(1e4), 0.5
 # These grow with `search_effort`. The search is complete after so many runs without a
 # new mode, for each known one. On a rugged density it also wants some for each height.
 _RUNS_PER_MODE, _RUNS_PER_HEIGHT = 48, 16
-_MAX_HILLS = 256
+_MAX_HILLS = 256  # twice the most modes that get walkers
 _MAX_ROUND, _MAX_ROUND_NUMBERS = 1024, 2**19  # runs, and runs times dimensions
 
 

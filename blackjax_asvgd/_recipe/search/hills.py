@@ -22,7 +22,7 @@ _NEIGHBOURS = 3  # hills that a new point must be parted from by a valley
 # In a hill's white coordinates, a peak's summit is this near to the centre. Climbs
 # that start with this sd around the summit end this near to it again.
 _NEAR_THE_CENTRE, _JITTER, _SAME_SUMMIT = 3.0, 0.3, 0.1
-_TRIALS, _MAX_STEPS = 5, 30
+_TRIALS, _MAX_STEPS = 5, 30  # few, since they start close by, in white coordinates
 # A fit whose log volume grew by this much more than its ELBO has spread over others.
 _BLUR = 0.5
 _DISTORTED = 4.0  # a factor
@@ -114,8 +114,7 @@ def with_summits(
         is_twin = not hill.is_mode and any(_are_twins(other, hill) for other in hills)
         hills.append(
             hill._replace(
-                is_peak=is_peak and not is_twin,
-                is_part=hill.is_part or is_twin,
+                is_peak=is_peak and not is_twin, is_part=hill.is_part or is_twin
             )
         )
     return hills

@@ -50,10 +50,8 @@ class _Outline(NamedTuple):
         return max(alike, key=lambda n: (hills[n].is_mode, n), default=len(others))
 
     def _is_like(self, other: "_Outline") -> bool:
-        wider, narrower = (
-            np.maximum(self.sds, other.sds),
-            np.minimum(self.sds, other.sds),
-        )
+        wider = np.maximum(self.sds, other.sds)
+        narrower = np.minimum(self.sds, other.sds)
         is_near = np.abs(self.centre - other.centre) < _SAME_PLACE * wider
         return bool(np.all(is_near & (wider < _OTHER_WIDTH * narrower)))
 
@@ -83,10 +81,8 @@ def with_neighbours(
 
     for lead in np.argsort(-leads.values, kind="stable"):
         coordinate, place, width, value = (array[lead] for array in leads)
-        moved, growth = (
-            np.vstack([point, draws]),
-            np.log(width / own_widths[coordinate]),
-        )
+        moved = np.vstack([point, draws])
+        growth = np.log(width / own_widths[coordinate])
         moved[:, coordinate] = place + width * np.append(0, noise[:, coordinate])
         rows, is_nested = job.to_home(moved), abs(growth) > np.log(_OTHER_WIDTH)
         guess = mode.elbo + value - level + growth  # by the mass along the line

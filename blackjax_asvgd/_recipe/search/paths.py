@@ -22,10 +22,10 @@ from blackjax_asvgd._fitting import (
     set_out,
 )
 
-NUM_RUNS = 32
-_MAX_REDRAWS = 40
-_MAX_OTHER_OPTIMA = 4
-_POINTS_ON_A_LINE = 12
+NUM_RUNS = 32  # of `find_start`, which is as many as `sample` makes at most
+_MAX_REDRAWS = 40  # of a start without a density, before the model is blamed
+_MAX_OTHER_OPTIMA = 4  # a later search finds any more
+_POINTS_ON_A_LINE = 12  # a valley is mostly wider than a tenth of the way
 VALLEY = 1.0  # nats: a shallower dip is no barrier to HMC
 # Gaps in ELBO below the best, within which an optimum ...
 _WORTH_A_CHAIN = np.log(10)

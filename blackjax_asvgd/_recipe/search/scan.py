@@ -104,10 +104,8 @@ def _climbed(
 
     start = np.zeros((len(places), 1))
     end = climb(in_units, set_out(start, *in_units(start)), _MAX_STEPS)
-    summits, widths = (
-        places + units * end.position[:, 0],
-        units * end.diagonal[:, 0] ** 0.5,
-    )
+    summits = places + units * end.position[:, 0]
+    widths = units * end.diagonal[:, 0] ** 0.5
     is_back = np.abs(summits - point[coordinates]) < barriers
     return Leads(coordinates, summits, np.where(is_back, distances, widths), end.value)
 

@@ -23,7 +23,6 @@ from blackjax_asvgd._recipe.search.paths import (
 )
 from blackjax_asvgd._run import Cloud, Run, Stage
 
-_GRADIENTS_PER_PATH = 250  # typically
 _TIED_SHARE = 0.01  # of the particles, above which a coordinate counts as not spread
 _SPREAD = 0.3  # of the fitted scatter
 
@@ -42,9 +41,6 @@ class Start(Stage[Started]):
 
     def __init__(self, job: Job, *, is_narrow: bool, keeps_draws: bool = False) -> None:
         self._job, self._is_narrow, self._keeps_draws = job, is_narrow, keeps_draws
-
-    def expected_gradients(self, run: Run) -> int:
-        return _GRADIENTS_PER_PATH * self._job.widths.search_paths
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job, target, settings = self._job, self._job.target, self._job.settings

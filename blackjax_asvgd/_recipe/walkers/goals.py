@@ -86,9 +86,7 @@ def growth_for_precision(job: Job, goals: Goals, state: Sampled, spent: Cost) ->
         for_sds = sd_errors[columns.coordinates].max() * goals.effort / _MAX_SD_ERROR
         moves = _MOVES_PER_PRECISE_DRAW * goals.num_draws / num_walkers
         growth = max(
-            growth,
-            min(for_sds, _MAX_GROWTH_FOR_SDS * growth),
-            moves / state.num_moves,
+            growth, min(for_sds, _MAX_GROWTH_FOR_SDS * growth), moves / state.num_moves
         )
     left = min(
         goals.effort * budgets.IN_A_ROW - spent.sequential,

@@ -10,7 +10,7 @@ from blackjax_asvgd._recipe.walkers.tuning import Autocorrelations, retune
 from blackjax_asvgd._run import Draws
 
 _DEAR = 200  # gradients for an effective draw, below which no trial would pay
-_TUNING_MOVES, _MOVES = 4, 10
+_TUNING_MOVES, _MOVES = 4, 10  # for the step size, and then for the price
 
 
 def with_the_better_side(

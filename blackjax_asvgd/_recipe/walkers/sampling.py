@@ -18,7 +18,6 @@ from blackjax_asvgd._recipe.walkers.goals import (
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
 from blackjax_asvgd._recipe.walkers.tuning import retune
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, Sampled, Visit
-from blackjax_asvgd._recipe.walkers.warm_up import gradients_per_move
 from blackjax_asvgd._run import Cost, Draws
 
 # Beyond this, or if it is large, the history is thinned, if it has draws enough.
@@ -27,9 +26,8 @@ _MAX_KEPT_MOVES = 256
 _ROUND_GRADIENTS, _MIN_ROUND_MOVES = 400, 8  # the first are in a row
 _MAX_GROWTH = 2.0  # of the history, from one look at the diagnostics to the next
 _WORTH_RETUNING = 2.0  # a growth, beside which the gradients of tuning are few
-_STILL_WARMING = (
-    5  # effective draws a walker so far, below which the history is dropped
-)
+# With fewer effective draws a walker so far, the history is dropped as still cold.
+_STILL_WARMING = 5
 # It is also dropped if the whitening's widest axis grows by this factor. The walkers
 # were then still spreading along it, which no single coordinate need show.
 _STILL_SPREADING = 2.0
@@ -56,15 +54,6 @@ class Sample:
             raise RunawayError
         state = _extended(goals, state, walk)
         return visit._replace(sampled=state), state.history
-
-    def expected_gradients(self, job: Job, visit: Visit | None) -> int:
-        """A guess at how many it has yet to spend, for the progress bar."""
-        goals = self._goals(job, visit.share if visit else 1.0, 0)
-        moves = max(goals.min_moves, int(3 * goals.ess // job.widths.walkers))
-        if visit and (state := visit.sampled):
-            moves = max(0 if state.diagnostics else moves, state.moves_wanted)
-            moves -= state.num_moves
-        return moves * gradients_per_move(job, visit)
 
     def _goals(self, job: Job, share: float, asked: float) -> Goals:
         return Goals.of(job, self._ess, self.supplies_draws, share, asked)

@@ -18,7 +18,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._run import Cloud, Draws
 
 _MAX_ROWS = 768  # of a long history, whose gradients must be evaluated again
-_MIN_MOVES = 8
+_MIN_MOVES = 8  # of each walker, since each is centred by itself
 _MIN_STRETCH, _MAX_STRETCH = 1.25, 1e6  # as factors either way; less counts as none
 # A group's scale moves along a curve that no whitening shows. Beyond this width it is
 # held back by the energy, which only a fresh momentum changes, and not by the length.

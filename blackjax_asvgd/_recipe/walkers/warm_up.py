@@ -13,7 +13,6 @@ from blackjax_asvgd._run import Draws
 _WINDOWS = 6, 10, 16, 28, 48, 80  # moves
 _MIN_WINDOWS = 2  # and one more if the walkers have learned a map
 _LONG_WINDOW = 500  # gradients in a row, after which no other window begins
-_USUAL_WINDOWS, _USUAL_STEPS = 4, 4  # only for the progress bar
 # The walkers are warm if positions half a window apart are correlated by less.
 _MAX_CORRELATION = 0.3
 # A walker is lost if it hardly moves, or lies this far below the others of its chain.
@@ -22,53 +21,36 @@ _FAR_BELOW, _FAR_BELOW_IN_SDS = 10.0, 4.0  # nats, and on top sds of the log den
 _MEDIAN_DEVIATION = 0.675  # of a standard normal
 
 
-class WarmUp:
-    def advance(
-        self, rng: np.random.Generator, job: Job, visit: Visit
-    ) -> tuple[Visit, Draws]:
-        """One window, and its history."""
-        walkers, number = visit.walkers, visit.windows
-        # A window is held with its gradients, so a large one is at most a cloud's size.
-        of_a_cloud = max(
-            job.settings.num_draws // job.widths.walkers, _WINDOWS[_MIN_WINDOWS]
-        )
-        num_moves = min(_WINDOWS[number], max(walkers.moves_in_memory(), of_a_cloud))
-        walk = job.walk(rng, walkers, num_moves, is_strict=number > 1)
-        if not walk.history.is_bounded():
-            raise RunawayError
-        sources = _replacements(rng, walk, job.settings.num_chains)
-        is_whole = np.array_equal(sources, np.arange(len(sources)))
-        history = walk.history if is_whole else walk.history.take(sources)
-        draws = as_draws(walkers.coordinates, history)
-        walkers = walk.walkers._replace(cloud=history.last())
-        tuned = retune(job, walkers, draws, history)
+def warm_up(rng: np.random.Generator, job: Job, visit: Visit) -> tuple[Visit, Draws]:
+    """One window, and its history."""
+    walkers, number = visit.walkers, visit.windows
+    # A window is held with its gradients, so a large one is at most a cloud's size.
+    of_a_cloud = max(
+        job.settings.num_draws // job.widths.walkers, _WINDOWS[_MIN_WINDOWS]
+    )
+    num_moves = min(_WINDOWS[number], max(walkers.moves_in_memory(), of_a_cloud))
+    walk = job.walk(rng, walkers, num_moves, is_strict=number > 1)
+    if not walk.history.is_bounded():
+        raise RunawayError
+    sources = _replacements(rng, walk, job.settings.num_chains)
+    is_whole = np.array_equal(sources, np.arange(len(sources)))
+    history = walk.history if is_whole else walk.history.take(sources)
+    draws = as_draws(walkers.coordinates, history)
+    walkers = walk.walkers._replace(cloud=history.last())
+    tuned = retune(job, walkers, draws, history)
 
-        correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
-        is_reshaped = not is_same_map(tuned.coordinates, job.home)
-        has_mixed = (
-            number + 1 >= _MIN_WINDOWS + is_reshaped
-            and is_whole
-            and correlation < _MAX_CORRELATION
-        )
-        was_long = number > _MIN_WINDOWS and walk.sequential > _LONG_WINDOW
-        is_warm = bool(has_mixed or was_long or number + 1 == len(_WINDOWS))
-        if is_warm:
-            tuned = with_the_better_side(rng, job, tuned, draws)
-        return visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm), draws
-
-    def expected_gradients(self, job: Job, visit: Visit | None) -> int:
-        """A guess at how many it has yet to spend, for the progress bar."""
-        if visit and visit.is_warm:
-            return 0
-        done = visit.windows if visit else 0
-        moves = sum(_WINDOWS[done : max(done + 1, _USUAL_WINDOWS)])
-        return moves * gradients_per_move(job, visit)
-
-
-def gradients_per_move(job: Job, visit: Visit | None) -> int:
-    """Of all the walkers. Before there are any, it is a guess."""
-    steps = (visit.sampled or visit).walkers.steps_per_move() if visit else _USUAL_STEPS
-    return steps * job.widths.walkers
+    correlation = Autocorrelations.of(draws, job.settings.num_chains).half_window
+    is_reshaped = not is_same_map(tuned.coordinates, job.home)
+    has_mixed = (
+        number + 1 >= _MIN_WINDOWS + is_reshaped
+        and is_whole
+        and correlation < _MAX_CORRELATION
+    )
+    was_long = number > _MIN_WINDOWS and walk.sequential > _LONG_WINDOW
+    is_warm = bool(has_mixed or was_long or number + 1 == len(_WINDOWS))
+    if is_warm:
+        tuned = with_the_better_side(rng, job, tuned, draws)
+    return visit._replace(walkers=tuned, windows=number + 1, is_warm=is_warm), draws
 
 
 def _replacements(rng: np.random.Generator, walk: Walk, num_chains: int) -> np.ndarray:

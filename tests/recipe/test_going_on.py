@@ -21,9 +21,9 @@ from models import EFFECTS, ERRORS, X, Y, line, schools, schools_tau
 
 from blackjax_asvgd import compare
 from blackjax_asvgd._recipe import budgets
+from blackjax_asvgd._recipe.modes import each_mode
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.sampling import Sample
-from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 
 DATA = EFFECTS, ERRORS
 
@@ -46,7 +46,7 @@ def finished(tmp_path_factory):
 def no_new_start(monkeypatch):
     def forbid():
         monkeypatch.setattr(Start, "advance", None)
-        monkeypatch.setattr(WarmUp, "advance", None)
+        monkeypatch.setattr(each_mode, "warm_up", None)
 
     return forbid
 

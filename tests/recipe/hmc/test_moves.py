@@ -10,8 +10,8 @@ from blackjax_asvgd._fitting import Whitening, diagonal_gaussian
 from blackjax_asvgd._recipe.hmc.mass import Mass
 from blackjax_asvgd._recipe.hmc.trajectory import MoveNoise, hmc_move
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
+from blackjax_asvgd._recipe.modes import each_mode
 from blackjax_asvgd._recipe.walkers import warm_up
-from blackjax_asvgd._recipe.walkers.warm_up import WarmUp
 from blackjax_asvgd._run import Cloud
 
 
@@ -80,14 +80,14 @@ def test_indexed_effects_go_one_by_one_unless_a_large_matrix_is_shared():
 
 def test_a_large_warm_up_window_is_no_larger_than_the_cloud(monkeypatch):
     """Memory would otherwise follow the longest window."""
-    lengths, advance = [], WarmUp.advance
+    lengths, advance = [], each_mode.warm_up
 
     def recorded(*args):
         visit, history = advance(*args)
         lengths.append(history.logdensity.size)
         return visit, history
 
-    monkeypatch.setattr(WarmUp, "advance", recorded)
+    monkeypatch.setattr(each_mode, "warm_up", recorded)
     monkeypatch.setattr(warm_up, "_MAX_CORRELATION", -np.inf)  # so that all are used
     monkeypatch.setattr(Walkers, "moves_in_memory", lambda _: 0)
     idata = sample_logdensity(0, lambda x: -x @ x / 2, np.zeros(2))
