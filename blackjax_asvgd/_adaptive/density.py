@@ -47,6 +47,7 @@ class Density:
             return jnp.asarray(value, row.dtype)
 
         self._of_a_row = of_a_row
+        self._of_a_block = jax.jit(lambda x: mark_failures(*jax.vmap(of_a_row)(x)))
         self._jitted = cache(lambda fn: jax.jit(full_precision()(partial(fn, self))))
         self._batched = cache(lambda size: Batched(self._program, self._row, size))
 
@@ -54,10 +55,12 @@ class Density:
     def _program(self) -> Program:
         return Program(self._of_a_row, self._row)
 
-    def __call__(self, rows: Any) -> tuple[Any, Any]:
+    def __call__(self, rows: Any, block: int | None = None) -> tuple[Any, Any]:
+        """Traced calls that take the same ``block`` of rows at a time share their code."""
         size = self._batch_size or len(rows)
         if isinstance(rows, Array):
-            return mark_failures(*map_blocks(jax.vmap(self._of_a_row), size, rows))
+            size = min(size, block or size)
+            return map_blocks(self._of_a_block, size, rows)
         is_wide = self._program.is_hot and min(size, len(rows)) >= _WIDE
         size = _WIDE if is_wide else min(NUM_RUNS, self._batch_size or NUM_RUNS)
         return mark_failures(*self._batched(size)(rows))

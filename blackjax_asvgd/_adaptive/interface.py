@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from blackjax_asvgd._adaptive.density import Density
-from blackjax_asvgd._adaptive.start import SPARE_NORMALS, first_cloud
+from blackjax_asvgd._adaptive.start import NUM_RUNS, SPARE_NORMALS, first_cloud
 from blackjax_asvgd._adaptive.state import (
     AdaptiveASVGDInfo,
     AdaptiveASVGDState,
@@ -194,7 +194,8 @@ class _Parts:
 
 def _start(density: Density, position: Any, normals: Any) -> AdaptiveASVGDState:
     (row,) = flatten(jax.tree.map(lambda leaf: leaf[None], position))
-    cloud = first_cloud(density, row, normals.reshape(-1, len(row)))
+    evaluate = partial(density, block=NUM_RUNS)
+    cloud = first_cloud(evaluate, row, normals.reshape(-1, len(row)))
     state = first_state(cloud.astype(row.dtype))
     return _map_particles(density.unravel, state)
 
