@@ -56,7 +56,7 @@ class Density:
         return Program(self._of_a_row, self._row)
 
     def __call__(self, rows: Any, block: int | None = None) -> tuple[Any, Any]:
-        """Traced calls that take the same ``block`` of rows at a time share their code."""
+        """Traced calls with the same ``block`` size share their compiled code."""
         size = self._batch_size or len(rows)
         if isinstance(rows, Array):
             size = min(size, block or size)
