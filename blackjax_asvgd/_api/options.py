@@ -3,6 +3,7 @@
 import difflib
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -20,13 +21,12 @@ from blackjax_asvgd._devices import Program
 from blackjax_asvgd._recipe import METHODS, is_cheap
 from blackjax_asvgd._run import Settings
 
-_DEFAULT_CHAINS = 4  # as ArviZ's diagnostics expect
 _MIN_PARTICLES = 4  # the fewest that ArviZ diagnoses
 _FEW_PARTICLES, _MANY_PARTICLES = 256, 512  # in each chain; see `_default_particles`
 # ASVGD wants 8 particles for each dimension. Beyond this range they take much memory.
 _DIMENSIONS_FOR_MANY = range(33, 513)
 # The run's time grows in step with these, and at these values is hours for most models.
-_MAX_MIN_ESS, _MAX_SEARCH_EFFORT = 1_000_000, 1000
+_LIMITS = {"min_ess": 1_000_000, "search_effort": 1000}
 
 
 class Options(TypedDict, total=False):
@@ -70,32 +70,14 @@ def read_settings(
         raise ValueError(
             f"`method` is {method!r}, which is unknown. Use one of {METHODS}."
         )
-    values: dict[str, Any] = {k: v for k, v in options.items() if v is not None}
-    for name in values.keys() & {"num_chains", "num_steps", "record_every"}:
-        check_count(name, values[name])
-        values[name] = int(values[name])
-    for name in values.keys() & {"step_size", "friction", "mass"}:
-        check_positive(name, values[name], "0.1")
-        values[name] = float(values[name])
-    if "min_ess" in values:
-        check_positive("min_ess", values["min_ess"], "4000")
-        check_at_most("min_ess", values["min_ess"], _MAX_MIN_ESS)
-    search_effort = values.get("search_effort", 1.0)
-    if not (is_real_number(search_effort) and 1 <= search_effort < np.inf):
-        raise ValueError(
-            f"`search_effort` is {search_effort!r}, but it multiplies the search for "
-            "modes. Pass a number of at least 1, such as 4."
-        )
-    check_at_most("search_effort", search_effort, _MAX_SEARCH_EFFORT)
-
-    num_chains = values.get("num_chains", _DEFAULT_CHAINS)
+    given = {name: value for name, value in options.items() if value is not None}
+    values = {n: _checked(n, given[n]) for n in given if hasattr(Settings, n)}
+    settings = Settings(seed_words(rng_key), **values)
+    num_chains = settings.num_chains
     default = _default_particles(density) if cloud is None else len(cloud) // num_chains
     num_particles = values.get("num_particles", default)
     check_count("num_particles", num_particles, _MIN_PARTICLES)
-    if cloud is not None and len(cloud) not in (
-        num_particles,
-        num_chains * num_particles,
-    ):
+    if cloud is not None and len(cloud) / num_particles not in (1, num_chains):
         raise ValueError(
             f"The start has {len(cloud)} particles, but there are {num_chains} chains "
             f"of {num_particles}. Give enough for one chain or for all, or change "
@@ -104,22 +86,26 @@ def read_settings(
     _check_mesh(options.get("mesh"), num_particles)
     _check_checkpoint(options.get("checkpoint"))
     _check_warm_start(options.get("warm_start"), options.get("checkpoint"))
-    return Settings(
-        seed=seed_words(rng_key),
-        method=method,
-        num_particles=int(num_particles),
-        num_chains=num_chains,
-        num_steps=values.get("num_steps"),
-        step_size=values.get("step_size"),
-        refresh=bool(values.get("refresh", True)),
-        reparameterize=bool(values.get("reparameterize", True)),
-        record_every=values.get("record_every"),
-        friction=values.get("friction", 1.0),
-        mass=values.get("mass", 1.0),
-        search_effort=float(search_effort),
-        log_evidence=bool(values.get("log_evidence", False)),
-        min_ess=float(values.get("min_ess", 0)),
-    )
+    return replace(settings, num_particles=int(num_particles))
+
+
+def _checked(name: str, value: Any) -> Any:
+    """In a type that JSON can store."""
+    if name in ("num_chains", "num_steps", "record_every"):
+        check_count(name, value)
+        return int(value)
+    if name in ("refresh", "reparameterize", "log_evidence"):
+        return bool(value)
+    if name in ("method", "num_particles"):
+        return value
+    if name == "search_effort" and not (is_real_number(value) and value >= 1):
+        raise ValueError(
+            f"`search_effort` is {value!r}, but it multiplies the search for modes. "
+            "Pass a number of at least 1, such as 4."
+        )
+    check_positive(name, value, "4000" if name == "min_ess" else "0.1")
+    check_at_most(name, value, _LIMITS.get(name, np.inf))
+    return float(value)
 
 
 def _default_particles(density: Program | None) -> int:

@@ -11,10 +11,10 @@ from blackjax_asvgd._api.warning import warn_of
 from blackjax_asvgd._basics import as_position, check_callable, naming_missing_internals
 from blackjax_asvgd._devices import is_tracing, own_context
 from blackjax_asvgd._frontends import (
+    Positions,
     RowDensity,
     RowFunction,
     SitePositions,
-    TreePositions,
     open_model,
     read_logdensity,
 )
@@ -96,7 +96,7 @@ def from_logdensity(
     """
     check_callable(logdensity_fn)
     first = as_position(initial_position, "initial_position")
-    positions, is_x64 = TreePositions(first), jax.enable_x64.value
+    positions, is_x64 = Positions(first), jax.enable_x64.value
     unravel = positions.unravel
     if is_tracing():
         return ModelTarget(

@@ -76,10 +76,10 @@ def flatten(cloud: Any) -> Any:
     return namespace(*rows).concatenate(rows, axis=1)
 
 
-def unraveller(cloud: Any) -> Callable[[Any], Any]:
+def unraveller(cloud: Any, num_leading: int = 1) -> Callable[[Any], Any]:
     """The function that turns any rows of ``flatten(cloud)`` back into particles."""
     leaves, structure = jax.tree.flatten(cloud)
-    kinds = [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+    kinds = [(leaf.shape[num_leading:], leaf.dtype) for leaf in leaves]
     ends = np.cumsum([math.prod(shape) for shape, _ in kinds]).tolist()
 
     def unravel(rows: Any) -> Any:

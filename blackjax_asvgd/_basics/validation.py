@@ -37,7 +37,7 @@ def check_count(name: str, value: Any, minimum: int = 1) -> None:
         )
 
 
-def check_at_most(name: str, value: float, limit: int) -> None:
+def check_at_most(name: str, value: float, limit: float) -> None:
     if value > limit:
         raise ValueError(
             f"`{name}` is {value:,.0f}, past its limit. Pass at most {limit:,}."

@@ -10,7 +10,7 @@ from jax import Array
 
 from blackjax_asvgd._basics import as_cloud, as_position, check_callable, float64_hint
 from blackjax_asvgd._devices import Program, check_indices, differentiate
-from blackjax_asvgd._frontends.positions import TreePositions
+from blackjax_asvgd._frontends.positions import Positions
 from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.stored import stored_names
 from blackjax_asvgd._frontends.vector import generic_point
@@ -28,7 +28,7 @@ def read_logdensity(
     (leaves, structure), names = jax.tree.flatten(position), _names_of(position)
     centre = np.concatenate([leaf.ravel() for leaf in leaves])
     centre = centre.astype(np.promote_types(centre.dtype, np.float32))
-    unravel = TreePositions(position).unravel
+    unravel = Positions(position).unravel
 
     def by_name(row: Array) -> dict[str, Array]:
         return dict(zip(names, jax.tree.leaves(unravel(row)), strict=True))

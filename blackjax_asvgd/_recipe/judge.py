@@ -39,11 +39,11 @@ _MAX_JOINT_MOVES = 128  # of each walker, which bounds the copies that are made
 class Judge(LateStage[None]):
     name = "checks"
 
-    def __init__(self, job: Job, each_mode: EachMode, weigh: Weigh) -> None:
-        self._job, self._each_mode, self._weigh = job, each_mode, weigh
+    def __init__(self, job: Job) -> None:
+        self._job = job
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        job, modes = self._job, self._weigh.modes(run)
+        job, modes = self._job, Weigh(self._job).modes(run)
         weighty = [mode for mode in modes if mode.weight > _NEGLIGIBLE]
         problems = [*self._of_the_search(run, modes), *_of_the_modes(run, weighty)]
         if job.settings.log_evidence:
@@ -75,7 +75,7 @@ class Judge(LateStage[None]):
         return replace(run, verdict=verdict_on(problems, job.target.precision_advice))
 
     def _of_the_search(self, run: Run, modes: Sequence[Mode]) -> Iterator[str]:
-        job, survey = self._job, self._each_mode.state(run)
+        job, survey = self._job, EachMode.state(run)
         found, shares = survey.found, survey.found.shares()
         left_out = survey.left_out()
         missing = sum(shares[n] for n in left_out)

@@ -8,7 +8,6 @@ from blackjax_asvgd._recipe.alone.transport import Transport
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.judge import Judge
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
-from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.modes.weigh import Weigh
 from blackjax_asvgd._recipe.polish.stage import Polish
 from blackjax_asvgd._recipe.search.start import Start
@@ -31,12 +30,8 @@ def default_stages(job: Job, run: Run) -> _Stages:
     structure = FindStructure(job)
     job = structure.job(run)
     start = Start(job, is_narrow=True)
-    sample = Sample(ESS_FOR_DRAWS, supplies_draws=True)
-    each_mode = EachMode(job, FindModes(job, start, source=start), sample)
-    weigh = Weigh(job, each_mode)
-    polish = Polish(job, each_mode, weigh)
-    judge = Judge(job, each_mode, weigh)
-    return [structure, start, each_mode, weigh, polish, judge]
+    walkers = EachMode(job, Start, Sample(ESS_FOR_DRAWS, supplies_draws=True))
+    return [structure, start, walkers, Weigh(job), Polish(job), Judge(job)]
 
 
 def lone_stages(
@@ -48,21 +43,18 @@ def lone_stages(
     """
     structure = FindStructure(job, is_wanted=not is_big_data)
     job = structure.job(run)
-    start = Start(job, is_narrow=False)
-    transport: Transport[Any] = Transport(job, start, mover_for(job))
-    ess = 0 if is_big_data else ESS_FOR_A_CHECK
-    return [structure, start, transport, *_checks(job, start, transport, ess)]
+    start, ess = Start(job, is_narrow=False), 0 if is_big_data else ESS_FOR_A_CHECK
+    moves = Transport(job, mover_for(job))
+    return [structure, start, moves, *_checks(job, Transport, ess)]
 
 
 def review_stages(job: Job, is_big_data: bool, run: Run) -> _Stages:
     """The draws of a run are only checked, in its conditional coordinates if any."""
     job = FindStructure(job).job(run)._replace(seeks_modes=False)
     start = Start(job, is_narrow=True, keeps_draws=True)
-    return [start, *_checks(job, start, start, 0 if is_big_data else ESS_FOR_A_REVIEW)]
+    return [start, *_checks(job, Start, 0 if is_big_data else ESS_FOR_A_REVIEW)]
 
 
-def _checks(job: Job, start: Start, source: Stage[Any], ess: float) -> _Stages:
-    sample = Sample(ess, supplies_draws=False)
-    each_mode = EachMode(job, FindModes(job, start, source), sample)
-    weigh = Weigh(job, each_mode)
-    return [each_mode, weigh, Judge(job, each_mode, weigh)]
+def _checks(job: Job, source: type[Stage[Any]], ess: float) -> _Stages:
+    walkers = EachMode(job, source, Sample(ess, supplies_draws=False))
+    return [walkers, Weigh(job), Judge(job)]

@@ -50,19 +50,8 @@ def identity_of(target: Target, settings: Settings) -> dict[str, Any]:
             if name in target.sites
         },
         "dtype": str(target.centre.dtype),
-        "seed": settings.seed,
-        "method": settings.method,
-        "num_particles": settings.num_particles,
-        "num_chains": settings.num_chains,
-        "num_steps": settings.num_steps,
-        "step_size": settings.step_size,
-        "refresh": settings.refresh,
-        "reparameterize": settings.reparameterize,
-        "record_every": settings.record_every,
-        "friction": settings.friction,
-        "mass": settings.mass,
-        "search_effort": settings.search_effort,
-        "log_evidence": settings.log_evidence,
+        # A run may go on to another `min_ess`.
+        **{name: value for name, value in vars(settings).items() if name != "min_ess"},
         "subsample_size": _batch_sizes(target),
     }
 

@@ -17,7 +17,7 @@ State = TypeVar("State")
 class Stage(ABC, Generic[State]):
     """It keeps nothing that changes: that is in the run, as its ``State``.
 
-    A stage that builds on an earlier one is handed that stage, and reads its state.
+    A stage that builds on an earlier one reads that state through its class.
     """
 
     name: str  # for the checkpoint
@@ -37,8 +37,9 @@ class Stage(ABC, Generic[State]):
     def has_begun(self, run: Run) -> bool:
         return self.name in run.states
 
-    def state(self, run: Run) -> State:
-        return run.states[self.name]
+    @classmethod
+    def state(cls, run: Run) -> State:
+        return run.states[cls.name]
 
     def go_on(self, run: Run, state: State) -> Run:
         states = {**run.states, self.name: state}

@@ -18,15 +18,15 @@ _MAX_ROUNDS = 40  # a cloud that still moves then is left to the checks
 class Transport(Stage[Moving[Memory]]):
     name = "transport"
 
-    def __init__(self, job: Job, start: Start, mover: Mover[Memory]) -> None:
-        self._job, self._start, self._mover = job, start, mover
+    def __init__(self, job: Job, mover: Mover[Memory]) -> None:
+        self._job, self._mover = job, mover
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         job = self._job
         if self.has_begun(run):
             moving = self.state(run)
         else:
-            cloud, whitening, *_ = self._start.state(run)
+            cloud, whitening, *_ = Start.state(run)
             moving = Moving(cloud, whitening, self._mover.at_rest(cloud))
         count, num_steps = self._mover.steps_per_round, job.settings.num_steps
         if num_steps is not None:

@@ -5,6 +5,7 @@ then do they go on for the user's ``min_ess``, so asking for it later costs no m
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +22,8 @@ from blackjax_asvgd._run import Run, Stage
 class EachMode(Stage[Survey]):
     name = "survey"
 
-    def __init__(self, job: Job, find: FindModes, sample: Sample) -> None:
-        self._job, self._find, self._sample = job, find, sample
+    def __init__(self, job: Job, source: type[Stage[Any]], sample: Sample) -> None:
+        self._job, self._find, self._sample = job, FindModes(job, source), sample
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         survey = (

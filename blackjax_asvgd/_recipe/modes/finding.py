@@ -27,12 +27,12 @@ _MAX_TRIALS = 8  # hills that walkers set out from at once
 class FindModes:
     """Unless the job seeks modes, it hands on one, and only notes any others."""
 
-    def __init__(self, job: Job, start: Start, source: Stage[Any]) -> None:
+    def __init__(self, job: Job, source: type[Stage[Any]]) -> None:
         """The first walkers are from the ``cloud`` in the state of ``source``."""
-        self._job, self._start, self._source = job, start, source
+        self._job, self._source = job, source
 
     def first_survey(self, run: Run) -> Survey:
-        started = self._start.state(run)
+        started = Start.state(run)
         found = Exploration(started.hills, started.num_steps)
         if not self._job.seeks_modes:
             found = found.marked([0], is_mode=True)
@@ -43,6 +43,8 @@ class FindModes:
     ) -> Survey | None:
         """Search on, begin a visit, or test doubtful hills. None if nothing is left."""
         job = self._job
+        if job.seeks_modes and survey.left_out() and _has_strayed(survey):
+            return survey._replace(visits=[], inherited=None)
         if not survey.visits or self._may_add_modes(run, survey):
             if job.seeks_modes and survey.found.wants_a_round(job):
                 return survey._replace(found=explore(rng, job, survey.found))
@@ -119,6 +121,14 @@ class FindModes:
         if apart:
             found = found.marked(apart[:1], is_mode=True)._replace(quiet_runs=0)
         return survey._replace(found=found)
+
+
+def _has_strayed(survey: Survey) -> bool:
+    """Whether walkers that had no territory yet went into two modes."""
+    if len(survey.visits) != 1 or survey.visits[0].share < 1:
+        return False
+    (sampled,) = survey.sampled()
+    return bool(sampled.diagnostics and sampled.diagnostics.is_split.any())
 
 
 def _walkers_around(rng: np.random.Generator, job: Job, hill: Hill) -> Walkers:

@@ -37,13 +37,14 @@ class Mode(NamedTuple):
 class Weigh(LateStage[Weighed]):
     name = "weighing"
 
-    def __init__(self, job: Job, each_mode: EachMode) -> None:
-        self._job, self._each_mode = job, each_mode
+    def __init__(self, job: Job) -> None:
+        self._job = job
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        job, survey = self._job, self._each_mode.state(run)
+        job, survey = self._job, EachMode.state(run)
         masses = self.state(run).masses if self.has_begun(run) else []
-        if len(masses) < self._num_to_weigh(run):
+        is_wanted = len(survey.visits) > 1 or job.settings.log_evidence
+        if is_wanted and len(masses) < len(survey.visits):
             visit = survey.visits[len(masses)]
             within = survey.jobs(job, len(survey.visits))[len(masses)]
             assert visit.sampled is not None
@@ -60,7 +61,7 @@ class Weigh(LateStage[Weighed]):
 
     def modes(self, run: Run) -> list[Mode]:
         """Once it has finished. The heaviest is the first."""
-        survey, masses = self._each_mode.state(run), self.state(run).masses
+        survey, masses = EachMode.state(run), self.state(run).masses
         rows = zip(
             survey.jobs(self._job, len(survey.visits)),
             survey.visits,
@@ -88,12 +89,6 @@ class Weigh(LateStage[Weighed]):
             log_evidence=total.log + rounding.log - self._job.target.auxiliary_log_mass,
             log_evidence_se=math.hypot(total.error, rounding.error),
         )
-
-    def _num_to_weigh(self, run: Run) -> int:
-        visits = (
-            self._each_mode.state(run).visits if self._each_mode.has_begun(run) else []
-        )
-        return len(visits) if len(visits) > 1 else int(self._job.settings.log_evidence)
 
     def _shared(self, rng: np.random.Generator, run: Run) -> Run:
         modes = self.modes(run)

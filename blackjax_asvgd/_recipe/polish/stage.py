@@ -41,13 +41,13 @@ class Polish(LateStage[None]):
 
     name = "polish"
 
-    def __init__(self, job: Job, each_mode: EachMode, weigh: Weigh) -> None:
-        self._job, self._each_mode, self._weigh = job, each_mode, weigh
+    def __init__(self, job: Job) -> None:
+        self._job = job
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
-        if self._each_mode.state(run).keeps_draws:
+        if EachMode.state(run).keeps_draws:
             return self.finish(run, None)
-        modes = self._weigh.modes(run)
+        modes = Weigh(self._job).modes(run)
         number = len(modes) - 1 - run.round
         run = self._polished(rng, run, number, modes[number])
         return self.go_on(run, None) if number else self.finish(run, None)

@@ -28,6 +28,7 @@ _MAX_FITS = 32  # for one mode; any further hill is a neighbour of those, too
 # No one step size suits two hills whose widths differ by this factor. So they are two
 # modes, even if one lies inside the other.
 _OTHER_WIDTH = 10.0
+_INSIDE = 6.0  # sds of the wider one, beyond which its walkers never meet the other
 _POOR_FIT = np.log(10)  # the ELBO that a poor fit, or a poor map, may cost a hill
 _SAME_PLACE = 2.0  # sds; hills that are nearer along every coordinate have no barrier
 _DRAWS_FOR_SDS = 16  # of each hill, since they are compared only roughly
@@ -48,6 +49,10 @@ class _Outline(NamedTuple):
         """That of a mode that is like it, or of the newest such hill, or a new one."""
         alike = (n for n, other in enumerate(others) if self._is_like(other))
         return max(alike, key=lambda n: (hills[n].is_mode, n), default=len(others))
+
+    def overlaps(self, other: "_Outline", coordinate: int) -> bool:
+        reach = _INSIDE * np.maximum(self.sds, other.sds)
+        return bool((np.abs(self.centre - other.centre) < reach)[coordinate])
 
     def _is_like(self, other: "_Outline") -> bool:
         wider = np.maximum(self.sds, other.sds)
@@ -101,6 +106,7 @@ def with_neighbours(
             if index == len(hills) or hills[index].elbo < floor < hill.elbo:
                 index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]
+        is_nested &= outlines[index].overlaps(outlines[number], coordinate)
         if is_nested and index != number and min(mode.elbo, hills[index].elbo) > floor:
             if job.conditional:  # in which a spike need not lie along an axis
                 return None

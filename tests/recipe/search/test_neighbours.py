@@ -12,6 +12,8 @@ from known_answers import CASES
 from models import EFFECTS, ERRORS, schools
 from scipy import special, stats
 
+from blackjax_asvgd._recipe.judge import Judge
+from blackjax_asvgd._recipe.modes.finding import FindModes
 from blackjax_asvgd._recipe.search.scan import scan
 
 pytestmark = pytest.mark.slow
@@ -24,6 +26,35 @@ def test_the_other_mode_gets_its_weight(name, site):
     model, answers = CASES[name](None)
     found = draws(sample(0, model), site).mean()
     assert found == pytest.approx(answers[site][0], abs=0.02)
+
+
+def test_walkers_that_stray_into_an_unknown_mode_begin_again(monkeypatch):
+    def with_strays(self, run, first=FindModes._from_the_source):
+        walkers = first(self, run)
+        position = walkers.cloud.position.copy()
+        position[:, 1] = np.resize([0, 30], len(position))
+        return walkers._replace(cloud=self._job.density(position))
+
+    monkeypatch.setattr(FindModes, "_from_the_source", with_strays)
+    model, answers = CASES["one_outlying_group"](None)
+    found = draws(sample(0, model, reparameterize=False), "is_far").mean()
+    assert found == pytest.approx(answers["is_far"][0], abs=0.03)
+
+
+def test_narrow_modes_far_from_a_wide_one_are_no_spikes(monkeypatch):
+    def logdensity(x):
+        return jnp.logaddexp(-(x**2) / 2, -(((x - 10) / 0.02) ** 2) / 2 + np.log(50))
+
+    found, judge = [], Judge.advance
+
+    def recorded(self, rng, run):
+        found.extend(run.states["survey"].found.hills)
+        return judge(self, rng, run)
+
+    monkeypatch.setattr(Judge, "advance", recorded)
+    x = draws(sample_logdensity(0, logdensity, 0.0), "x")
+    assert np.mean(x > 8) == pytest.approx(0.5, abs=0.02)
+    assert not any(len(hill.spiky) for hill in found)
 
 
 @pytest.mark.parametrize("key", [1, 2])
