@@ -37,19 +37,20 @@ def misfits_of(z: Any, g: Any) -> Any:
 
 
 def white_force(z: Any, g: Any, whitening: Whitening, axes: Any | None = None) -> Any:
-    """For a centred N x d cloud z. It fits the covariances with the columns ``axes``.
+    """For a centred N x d cloud z.
 
-    With no column it fits only the marginals. By default they are the whitening's, and
-    a few count only as far as they are stiff or wide, since otherwise they are noise.
+    A cloud that is right but for its noise needs no fields for funnels, and only the
+    covariances with the columns ``axes`` are fitted, in place of the whitening's.
     """
-    phi = (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
-    phi, weights = phi + _SHAPE_WEIGHT * _marginal_shapes(z, g, whitening), 1
-    if axes is None:
-        axes, excess = whitening.basis, namespace(z).log(whitening.stretch) ** 2
-        weights = 1 if len(excess) == z.shape[1] else excess / (excess + _NEARLY_NORMAL)
-    if axes.size:
-        phi += _covariance(z, g, axes, weights) + _FUNNEL_WEIGHT * _funnels(z, g)
-    return phi
+    phi = _SHAPE_WEIGHT * _marginal_shapes(z, g, whitening)
+    phi += (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
+    if axes is not None:
+        return phi + _covariance(z, g, axes, 1)
+    # A few axes count only as far as they are stiff or wide. Otherwise they are noise.
+    excess = namespace(z).log(whitening.stretch) ** 2
+    weights = 1 if len(excess) == z.shape[1] else excess / (excess + _NEARLY_NORMAL)
+    phi += _covariance(z, g, whitening.basis, weights)
+    return phi + _FUNNEL_WEIGHT * _funnels(z, g)
 
 
 def _marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:

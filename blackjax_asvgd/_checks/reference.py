@@ -32,7 +32,7 @@ class Reference(NamedTuple):
         """For arrays of walkers x moves x features."""
         terms = shares(*map_columns(lambda x: (x.mean(axis=1), x.var(axis=1)), history))
         squares = terms.variance
-        is_ignored = ~(squares.max(axis=0) <= _DOMINANT_SHARE * squares.sum(axis=0))
+        is_ignored = ~(squares.max(axis=0) < _DOMINANT_SHARE * squares.sum(axis=0))
         is_ignored[columns.coordinates] = False
         # Repulsion evens out the log densities, which does little to any one site.
         is_ignored[columns.logdensity] = True

@@ -23,7 +23,7 @@ from models import X, Y, line
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from blackjax_asvgd import add_posterior_predictive, add_prior_predictive
-from blackjax_asvgd._devices.executor import Batched
+from blackjax_asvgd._devices import Batched
 from blackjax_asvgd._devices.program import Program
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blackjax_asvgd._adaptive import accelerate, first_state, misfits_of, violations
-from blackjax_asvgd._fitting import Whitening
+from blackjax_asvgd._fitting import Whitening, unit_axes
 from blackjax_asvgd._recipe.polish.extrapolation import ExtrapolatedDensity
 from blackjax_asvgd._run import Cloud
 
@@ -34,7 +34,7 @@ def polish_steps(
     """The first is from rest, and does not move the cloud."""
     white, state = density.known, first_state(density.known.position)
     whitening = Whitening(*(x.astype(state.force.dtype) for x in density.whitening))
-    axes = _axes_to_fit(white, whitening)
+    axes, marginals = _axes_to_fit(white, whitening), unit_axes(whitening).to_position
     while True:
         z, g = white.position - white.position.mean(axis=0), white.gradient
         state = state._replace(particles=z, logdensity_grad=g)
@@ -44,7 +44,7 @@ def polish_steps(
             "force_norm": float(np.linalg.norm(state.force)) / math.sqrt(len(z)),
             "restarts": float(decision.gradient_restart),
         }
-        of_means, of_variances = np.mean(violations(z, g) ** 2, axis=1)
+        of_means, of_variances = np.mean(violations(marginals(z), marginals(g)) ** 2, 1)
         yield PolishStep(white, math.sqrt(of_means / 2 + of_variances / 4), stats)
         white = density(white.position + math.sqrt(state.step_size) * state.momenta)
 
@@ -58,4 +58,6 @@ def _axes_to_fit(white: Cloud, whitening: Whitening) -> np.ndarray:
     if dimension <= min(most, count / 2):
         return np.eye(dimension, dtype=z.dtype)
     widest = np.argsort(-whitening.stretch)[: min(most, _MAX_WIDE_AXES)]
-    return whitening.basis[:, widest[whitening.stretch[widest] > _WIDE_STRETCH]]
+    axes = whitening.basis[:, widest[whitening.stretch[widest] > _WIDE_STRETCH]]
+    # The whitening often underrates them, which would make their fields too stiff.
+    return axes / np.maximum((z @ axes).std(axis=0), 1)

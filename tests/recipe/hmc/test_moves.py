@@ -19,7 +19,7 @@ def moved(rng, density, position, step_size):
     momenta, count = rng.normal(size=position.shape), len(position)
     energies, sizes = np.sum(momenta**2, axis=1) / 2, np.full(count, step_size)
     noise = MoveNoise(momenta, energies, sizes, rng.random(count))
-    start = Cloud(position, *density(position, True))
+    start = Cloud(position, *density(position))
     unit = diagonal_gaussian(0 * position[0], np.ones(position.shape[1]))
     return hmc_move(density, Mass(unit), 2, start, noise)
 
