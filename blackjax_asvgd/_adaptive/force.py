@@ -17,7 +17,7 @@ from blackjax_asvgd._algorithm import Features, Line, feature_weights
 from blackjax_asvgd._basics import map_blocks, map_rows, namespace
 from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 
-_SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3  # both kinds of field overlap the others
+_SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3  # below 1, since these fields overlap
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
 # Only so many coordinates, and with few particles only so many axes, get fields that
 # move all the others. More would fit the cloud's noise.
@@ -42,15 +42,15 @@ def white_force(z: Any, g: Any, whitening: Whitening, axes: Any | None = None) -
     A cloud that is right but for its noise needs no fields for funnels, and only the
     covariances with the columns ``axes`` are fitted, in place of the whitening's.
     """
-    phi = _SHAPE_WEIGHT * _marginal_shapes(z, g, whitening)
-    phi += (1 + _SHAPE_WEIGHT) * g.mean(axis=0)
+    shift = g.mean(axis=0)
+    shapes = shift + _marginal_shapes(z, g, whitening)
     if axes is not None:
-        return phi + _covariance(z, g, axes, 1)
+        return shift + shapes + _covariance(z, g, axes, 1)
     # A few axes count only as far as they are stiff or wide. Otherwise they are noise.
     excess = namespace(z).log(whitening.stretch) ** 2
     weights = 1 if len(excess) == z.shape[1] else excess / (excess + _NEARLY_NORMAL)
-    phi += _covariance(z, g, whitening.basis, weights)
-    return phi + _FUNNEL_WEIGHT * _funnels(z, g)
+    linear = shift + _covariance(z, g, whitening.basis, weights)
+    return linear + _SHAPE_WEIGHT * shapes + _FUNNEL_WEIGHT * _funnels(z, g)
 
 
 def _marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:

@@ -16,7 +16,7 @@ from blackjax_asvgd._recipe.polish.refitting import refit_whitening
 from blackjax_asvgd._recipe.polish.steps import polish_steps
 from blackjax_asvgd._run import Draws, LateStage, Run
 
-_MIN_STEPS, _MAX_STEPS = 7, 60  # quantiles need the first, though means need fewer
+_MIN_STEPS, _MAX_STEPS = 9, 60  # quantiles need the first, though means need fewer
 _MIN_PROGRESS, _PATIENCE = 0.15, 4  # the residual must fall by a share in so many steps
 _MIN_DRAWS = 24  # of a mode: about two for each of the kernel's features on a line
 _TOUCHING = 1e-3  # the share of a mode that lies in other territories
