@@ -19,8 +19,8 @@ from blackjax_asvgd._fitting import Whitening, overlaps_of, unit_axes
 
 _SHAPE_WEIGHT, _FUNNEL_WEIGHT = 0.6, 0.3  # below 1, since these fields overlap
 _NEARLY_NORMAL = 0.01  # a misfit, or a squared log of a stretch
-# Only so many coordinates, and with few particles only so many axes, get fields that
-# move all the others. More would fit the cloud's noise.
+# With few particles, only so many coordinates and axes get fields that move all the
+# others. Each costs O(N d).
 _LEADING = 8
 _POINTS_AT_ONCE = 2**14  # so that their features stay in the cache
 
@@ -101,7 +101,7 @@ def _funnels(z: Any, g: Any) -> Any:
     fades to 0 as k is overtaken, and the force has no jump when the leaders change.
     """
     xp, (count, dimension), misfits = namespace(z), z.shape, misfits_of(z, g)
-    rank = min(_LEADING, rank_for(z))
+    rank = rank_for(z)
     order = xp.argsort(-misfits, stable=True)
     leads = xp.maximum(misfits - (misfits[order[rank]] if rank < dimension else 0), 0)
     leads, leaders = leads / (leads.max() + _NEARLY_NORMAL), order[:rank]
