@@ -23,19 +23,30 @@ _PROBES = 256  # for each fit: over ten for each unknown of a child
 _MAX_ANCHORS = 8  # such as the coefficients of a regression for the groups' means
 _MIN_SHARED_VARIANCE = 0.1  # with the children's residuals, which makes an anchor
 _SAMPLE = 64  # children that the rate and the anchors are chosen by, to bound the time
+_MAX_WEIGHT = 1e30  # so that the regression cannot overflow at any rate that it tries
 MIN_GAIN = 1.0  # in the loss, to which a normal coordinate adds 1
 
 
 def learn_map(density: Evaluate, draws: Cloud) -> Learned:
     """From rows of draws. Funnels are added for as long as each lowers the loss."""
     learned = AS_WRITTEN
-    while guess := _guess(x := draws.position, gradient := draws.gradient):
-        funnel = _fitted(partial(learned.evaluate, density), x, gradient, guess)
-        opened = Cloud(funnel.inverse(x), x[:, 0], funnel.pull_back(x, gradient))
+    while (scale := _likeliest_scale(draws)) is not None:
+        longer, opened = with_funnel(density, learned, draws, scale)
         if not loss(opened) < loss(draws) - MIN_GAIN:
             break
-        learned, draws = Learned([*learned.funnels, funnel]), opened
+        learned, draws = longer, opened
     return learned
+
+
+def with_funnel(
+    density: Evaluate, learned: Learned, draws: Cloud, scale: int
+) -> tuple[Learned, Cloud]:
+    """One more, for rows of draws in the coordinates so far. Also those in the new."""
+    x, values, gradient = draws
+    guess = _guess(x, _log_sizes(gradient), scale)
+    funnel = _fitted(partial(learned.evaluate, density), x, gradient, guess)
+    opened = Cloud(funnel.inverse(x), values, funnel.pull_back(x, gradient))
+    return Learned([*learned.funnels, funnel]), opened
 
 
 def loss(draws: Cloud) -> float:
@@ -44,23 +55,31 @@ def loss(draws: Cloud) -> float:
     return float(np.nan_to_num(x.std(axis=0) @ gradient.std(axis=0), nan=np.inf))
 
 
-def _guess(x: np.ndarray, gradient: np.ndarray) -> Funnel | None:
-    """The coordinate that best tells the sizes of the others' gradients, and those."""
+def _likeliest_scale(draws: Cloud) -> int | None:
+    """The coordinate that best tells the sizes of the others' gradients, if any."""
+    x, logs = draws.position, _log_sizes(draws.gradient)
+    units, logs = (_unit_columns(a - a.mean(axis=0)) for a in (x, logs))
+    scale = int(np.argmax(_shared(units, logs) - _dot(units, logs) ** 2))
+    scores = np.delete(units[:, scale] @ logs, scale) * np.sqrt(len(x))
+    is_real = np.abs(scores).max(initial=0) > noise_bound(x.shape[1] ** 2)
+    return scale if is_real else None
+
+
+def _log_sizes(gradient: np.ndarray) -> np.ndarray:
     sizes = np.abs(gradient)  # one that is nearly 0 by chance says little
-    logs = np.log(sizes + np.quantile(sizes, 0.02, axis=0) + 1e-300)
-    units, logs_as_units = (_unit_columns(a - a.mean(axis=0)) for a in (x, logs))
-    own = np.sum(units * logs_as_units, axis=0) ** 2
-    scale = int(np.argmax(_shared(units, logs_as_units) - own))
-    scores = units[:, scale] @ logs_as_units * np.sqrt(len(x))  # in standard errors
+    return np.log(sizes + np.quantile(sizes, 0.02, axis=0) + 1e-300)
+
+
+def _guess(x: np.ndarray, logs: np.ndarray, scale: int) -> Funnel:
+    """Its first children are those whose gradients grow most clearly along it."""
+    scores = x[:, scale] @ _unit_columns(logs - logs.mean(axis=0))
     scores[scale] = 0
     scores *= np.sign(scores @ np.abs(scores))
-    children = np.flatnonzero(scores > noise_bound(x.shape[1] ** 2))
-    if len(children) == 0:
-        return None
-    children = np.flatnonzero(scores > scores.max() / 2)
+    children = np.flatnonzero(scores >= scores.max() / 2)
     rate = 2 * np.polyfit(x[:, scale], logs[:, children].mean(axis=1), 1)[0]
-    origin, nothing = x[:, [scale]].mean(axis=0), np.zeros(0)
-    return Funnel(np.array([scale]), origin, rate, children, *[nothing] * 4)
+    origin, zeros = x[:, [scale]].mean(axis=0), np.zeros(len(children))
+    no_change = zeros, zeros + 1, zeros, zeros[None]
+    return Funnel(np.array([scale]), origin, rate, children, *no_change)
 
 
 def _fitted(
@@ -81,7 +100,7 @@ def _fitted(
 def _refitted(funnel: Funnel, x: np.ndarray, gradient: np.ndarray) -> Funnel:
     """With a better rate, any further anchors, and all the children that it has."""
     weight, _ = funnel.features(x)
-    if len(funnel.children) == 0 or not np.isfinite(weight).all():
+    if len(funnel.children) == 0 or not weight.max() < _MAX_WEIGHT:
         return funnel
     fit = partial(_regressed, x, gradient, (1 + weight) ** -0.5)
     some = funnel.children[evenly(len(funnel.children), _SAMPLE)]

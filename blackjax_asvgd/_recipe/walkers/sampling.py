@@ -16,7 +16,7 @@ from blackjax_asvgd._recipe.walkers.goals import (
     is_out_of_reach,
 )
 from blackjax_asvgd._recipe.walkers.rivalry import with_the_better_side
-from blackjax_asvgd._recipe.walkers.tuning import retune
+from blackjax_asvgd._recipe.walkers.tuning import past_a_neck, retune
 from blackjax_asvgd._recipe.walkers.visit import RunawayError, Sampled, Visit
 from blackjax_asvgd._run import Cost, Draws
 
@@ -106,9 +106,9 @@ def _looked_over(
     state, walkers = state._replace(diagnostics=diagnostics), state.walkers
     if diagnostics.is_split.any():  # no number of moves would join the walkers
         return ended(job, state)
-    if walkers.can_halve_steps() and state.turned_back().max() > _WORTH_SMALLER_STEPS:
-        size = walkers.leapfrog_size / 2
-        walkers = walkers._replace(leapfrog_size=size, largest_size=size)
+    shares = state.turned_back()
+    if walkers.can_halve_steps() and shares.max() > _WORTH_SMALLER_STEPS:
+        walkers = past_a_neck(job, walkers, state.history, int(shares.argmax()))
         return _afresh(walkers, state.num_moves)
     growth = growth_for_precision(job, goals, state, spent)
     if diagnostics.ess.min() < goals.min_ess and goals.needs_a_verdict:

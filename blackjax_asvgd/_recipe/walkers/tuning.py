@@ -10,8 +10,13 @@ from blackjax_asvgd._checks import noise_bound
 from blackjax_asvgd._fitting import Whitening, estimate_whitening, top_directions
 from blackjax_asvgd._recipe.clouds import pruned, rounded, whiten
 from blackjax_asvgd._recipe.coordinates.base import Map, is_same_map
-from blackjax_asvgd._recipe.coordinates.funnels import MIN_GAIN, learn_map, loss
-from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.coordinates.funnels import (
+    MIN_GAIN,
+    learn_map,
+    loss,
+    with_funnel,
+)
+from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN, Learned
 from blackjax_asvgd._recipe.hmc.step_size import ACCEPTANCE
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._recipe.job import Job
@@ -83,6 +88,23 @@ def retune(
     duration = math.pi / 2 * max(curved, straight, 1)  # a quarter of the period
     tuned = walkers._replace(whitening=whitening, duration=duration, age=0)
     return tuned._replace(cloud=known.last(), coordinates=coordinates)
+
+
+def past_a_neck(job: Job, walkers: Walkers, history: Draws, scale: int) -> Walkers:
+    """With a funnel along that coordinate if one fits, or else with half the steps."""
+    old, size = walkers.coordinates, walkers.leapfrog_size / 2
+    may_learn = job.settings.reparameterize and len(job.centre) > 1
+    if (
+        may_learn
+        and isinstance(old, Learned)
+        and all(funnel.parents[0] != scale for funnel in old.funnels)
+        and (known := _evaluated(job, old, history))
+    ):
+        density, draws = job.moves.through(AS_WRITTEN), known.reshape(-1)
+        new, opened = with_funnel(density, old, draws, scale)
+        if loss(opened) < loss(draws):
+            return retune(job, walkers._replace(coordinates=new), history)
+    return walkers._replace(leapfrog_size=size, largest_size=size)
 
 
 def _evaluated(job: Job, coordinates: Map, history: Draws) -> Cloud | None:
