@@ -53,18 +53,19 @@ class Reference(NamedTuple):
         allowed = tolerance + noise_bound(noise.size) * noise
         return (self.gaps(features) / allowed).max(axis=0)
 
-    def harm(self, gaps_before: np.ndarray, features: Sequence[np.ndarray]) -> float:
-        """Over 1 if a change took a cloud further off than the noise can explain.
+    def harm(self, before: np.ndarray, after: np.ndarray, columns: Columns) -> float:
+        """Over 1 if ``gaps`` of the latent sites grew more than the noise can explain.
 
         A cloud that nears the truth leaves the history by the history's own error.
         """
-        noise = np.nan_to_num(self.noise) + 1e-12
+        own = np.concatenate([np.hstack(spans) for spans in columns.spans_by_site()])
+        own = own[~self.is_ignored[own]]
+        noise = np.nan_to_num(self.noise[:, own]) + 1e-12
         # Among many features, some have had their noise underrated by chance.
-        usual = np.quantile(noise[:, ~self.is_ignored], _USUAL_NOISE, 1, keepdims=True)
-        noise = np.maximum(noise, usual)
+        noise = np.maximum(noise, np.quantile(noise, _USUAL_NOISE, 1, keepdims=True))
         by_chance = noise_bound(noise.size) * noise
         return float(
-            np.max(self.gaps(features) / np.maximum(by_chance, gaps_before + noise))
+            np.max(after[:, own] / np.maximum(by_chance, before[:, own] + noise))
         )
 
     def gaps(self, features: Sequence[np.ndarray]) -> np.ndarray:

@@ -16,7 +16,7 @@ from blackjax_asvgd._recipe.polish.refitting import refit_whitening
 from blackjax_asvgd._recipe.polish.steps import polish_steps
 from blackjax_asvgd._run import Draws, LateStage, Run
 
-_MIN_STEPS, _MAX_STEPS = 9, 60  # quantiles need the first, though means need fewer
+_MIN_STEPS, _MAX_STEPS = 8, 60  # quantiles need the first, though means need fewer
 _MIN_PROGRESS, _PATIENCE = 0.15, 4  # the residual must fall by a share in so many steps
 _MIN_DRAWS = 24  # of a mode: about two for each of the kernel's features on a line
 _TOUCHING = 1e-3  # the share of a mode that lies in other territories
@@ -61,7 +61,12 @@ class Polish(LateStage[None]):
         before = job.meter.cost.gradients - mode.cost.gradients
         if (density := _prepared(rng, mode, run.draws_in(number))) is None:
             return run
-        gaps = reference.gaps(job.features(run.draws_in(number)))
+        rough, columns = job.features(run.draws_in(number)), job.features.columns
+        # Other sites follow `var_names`, so they count only if they fail the check.
+        gaps, most = (
+            reference.gaps(rough),
+            max(reference.drift(rough, columns).max(), 1),
+        )
         levels, now = density.known.logdensity, job.meter.cost.gradients
         limit = now + budgets.MODE - min(now - before, budgets.WALKERS)
         run, candidates = self._descend(run, number, density, limit)
@@ -70,7 +75,9 @@ class Polish(LateStage[None]):
             if true is None or not _stays_on_ridges(levels, true.logdensity):
                 continue
             draws = density.to_draws(true)
-            if reference.harm(gaps, job.features(draws)) < 1:
+            features = job.features(draws)
+            harm = reference.harm(gaps, reference.gaps(features), columns)
+            if harm < 1 and reference.drift(features, columns).max() < most:
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run
