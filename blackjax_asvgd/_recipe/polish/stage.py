@@ -96,7 +96,6 @@ class Polish(LateStage[None]):
 
         best, fallbacks = _Candidate(0, start, math.inf), []
         records: list[float] = []
-        last_residual = math.inf
         steps = polish_steps(density, settings.step_size)
         for number, step in enumerate(islice(steps, count), 1):
             if not step.white.is_bounded():
@@ -104,14 +103,12 @@ class Polish(LateStage[None]):
             white = Draws.of(step.white)
             if mode == 0:
                 run = self._logged(run, density, white, step.stats)
-            # A cloud that swings through the target shows a small residual only once.
-            residual = math.sqrt(step.residual * last_residual)
-            latest = _Candidate(number, white, residual)
-            if is_fixed or latest.residual < best.residual:
+            latest = _Candidate(number, white, step.residual)
+            if is_fixed or (number > 1 and latest.residual < best.residual):
                 best = latest
             if number == _FALLBACK_STEP:
                 fallbacks = [latest]
-            last_residual, records = step.residual, [*records, best.residual]
+            records.append(best.residual)
             is_spent = self._job.meter.cost.gradients + 2 * num_draws > limit
             is_done = best.residual < goal or _has_stalled(records)
             if (is_done or is_spent) and number >= _MIN_STEPS and not is_fixed:
