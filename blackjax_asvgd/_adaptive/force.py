@@ -11,6 +11,7 @@ comes to rest without fitting its own noise. The weights make all about equally 
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from blackjax_asvgd._algorithm import Features, Line, feature_weights
@@ -60,10 +61,13 @@ def _marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:
     joint distribution to suit them.
     """
     xp, axes = namespace(z), unit_axes(whitening)
-    points, slopes = (xp.vstack([axes.to_position(a).T, a.T]) for a in (z, g))
-    sums = _along_lines(points, slopes).T / (overlaps_of(axes) * len(z))
-    own, white = xp.split(sums, 2, axis=1)
-    return axes.gradient_to_white(own) + white
+    lines = [(axes.to_position(a).T, a.T) for a in (z, g)]
+    if xp is np:  # in turn, which needs half the memory
+        own, white = map(_along_lines, *lines)
+    else:  # at once, which compiles half as much
+        own, white = xp.split(_along_lines(*map(xp.vstack, lines)), 2)
+    counts = xp.split(overlaps_of(axes) * len(z), 2)
+    return axes.gradient_to_white(own.T / counts[0]) + white.T / counts[1]
 
 
 def _along_lines(points: Any, slopes: Any) -> Any:

@@ -41,17 +41,20 @@ class Reference(NamedTuple):
 
     def drift(self, features: Sequence[np.ndarray], columns: Columns) -> np.ndarray:
         """For each feature, its larger error over what is tolerated beyond noise."""
+        allowed = self.allowed(math.prod(features[0].shape[:2]), columns)
+        return (self.gaps(features) / allowed).max(axis=0)
+
+    def allowed(self, count: int, columns: Columns) -> np.ndarray:
+        """2 x F: the largest ``gaps`` that a cloud of so many draws may have."""
         of_means, of_sds = np.nan_to_num(self.noise)
         # Heavy tails also make the cloud's own sd noisy, and it has far fewer draws.
         heaviness = np.maximum((of_sds / (of_means + 1e-12)) ** 2 - _HEAVY_TAIL**2, 0)
-        count = math.prod(features[0].shape[:2])
         noise = np.stack([of_means, np.sqrt(of_sds**2 + heaviness / count)])
         tolerance = np.full(len(self.mean), _TOLERANCE)
         for coordinates, *values in columns.spans_by_site():
             if values and not self.is_ignored[values[0]].any():
                 tolerance[coordinates] = _TRANSFORMED_TOLERANCE
-        allowed = tolerance + noise_bound(noise.size) * noise
-        return (self.gaps(features) / allowed).max(axis=0)
+        return tolerance + noise_bound(noise.size) * noise
 
     def harm(self, before: np.ndarray, after: np.ndarray, columns: Columns) -> float:
         """Over 1 if ``gaps`` of the latent sites grew more than the noise can explain.

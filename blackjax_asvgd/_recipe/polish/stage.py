@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._checks import Reference
 from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.coordinates.base import is_same_map
 from blackjax_asvgd._recipe.job import Job
@@ -61,12 +62,7 @@ class Polish(LateStage[None]):
         before = job.meter.cost.gradients - mode.cost.gradients
         if (density := _prepared(rng, mode, run.draws_in(number))) is None:
             return run
-        rough, columns = job.features(run.draws_in(number)), job.features.columns
-        # Other sites follow `var_names`, so they count only if they fail the check.
-        gaps, most = (
-            reference.gaps(rough),
-            max(reference.drift(rough, columns).max(), 1),
-        )
+        gaps, drift = _departure(job, reference, run.draws_in(number))
         levels, now = density.known.logdensity, job.meter.cost.gradients
         limit = now + budgets.MODE - min(now - before, budgets.WALKERS)
         run, candidates = self._descend(run, number, density, limit)
@@ -75,9 +71,10 @@ class Polish(LateStage[None]):
             if true is None or not _stays_on_ridges(levels, true.logdensity):
                 continue
             draws = density.to_draws(true)
-            features = job.features(draws)
-            harm = reference.harm(gaps, reference.gaps(features), columns)
-            if harm < 1 and reference.drift(features, columns).max() < most:
+            new_gaps, new_drift = _departure(job, reference, draws)
+            harm = reference.harm(gaps, new_gaps, job.features.columns)
+            # Other sites follow `var_names`, so they count only if they fail the check.
+            if harm < 1 and new_drift < max(drift, 1):
                 run = run.with_draws_in(number, draws)
                 return run if number else run.report(polish_steps=num_steps)
         return run
@@ -144,6 +141,14 @@ def _prepared(
     cloud = job.local_density(z, coordinates)
     whitening = refit_whitening(rng, job, sampled, cloud)
     return ExtrapolatedDensity(job, coordinates, whitening, cloud)
+
+
+def _departure(
+    job: Job, reference: Reference, draws: Draws
+) -> tuple[np.ndarray, float]:
+    """From the walkers' history: each feature's gaps, and the largest drift."""
+    gaps, count = reference.gaps(job.features(draws)), len(draws.position)
+    return gaps, (gaps / reference.allowed(count, job.features.columns)).max()
 
 
 def _stays_on_ridges(before: np.ndarray, after: np.ndarray) -> bool:
