@@ -101,7 +101,8 @@ class Polish(LateStage[None]):
             if mode == 0:
                 run = self._logged(run, density, white, step.stats)
             latest = _Candidate(number, white, step.residual)
-            if is_fixed or (number > 1 and latest.residual < best.residual):
+            # Among clouds that meet the goal, the later has the better quantiles.
+            if is_fixed or (number > 1 and latest.residual < max(best.residual, goal)):
                 best = latest
             if number == _FALLBACK_STEP:
                 fallbacks = [latest]
