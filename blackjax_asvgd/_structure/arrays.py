@@ -1,10 +1,15 @@
 """The few operations of the map that NumPy and JAX spell differently."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
+
+# In NumPy, from the gradient in the effects w, which it may overwrite, to those in u
+# and in the weights, with the log Jacobian's.
+PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def times(matrix: Any, columns: Any) -> Any:
@@ -16,6 +21,13 @@ def times(matrix: Any, columns: Any) -> Any:
     if np.array_equal(entries.row, np.arange(count)):
         return products
     return jax.ops.segment_sum(products, entries.row, count)
+
+
+def quick(matrix: Any) -> Any:
+    """A sparse product has an overhead, which a small or full matrix does not repay."""
+    if sparse.issparse(matrix) and np.prod(matrix.shape) < 10_000 + 8 * matrix.nnz:
+        return matrix.toarray()
+    return matrix
 
 
 def as_dense(matrix: Any) -> np.ndarray:

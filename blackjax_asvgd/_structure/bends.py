@@ -116,6 +116,15 @@ def fit_bends(
     return unpacked(climb_to_end(elbo, start, _MAX_STEPS)[0])
 
 
+def precision_of(
+    evaluate: Evaluate, scales: np.ndarray, point: np.ndarray
+) -> np.ndarray:
+    """Minus the Hessian in the scales."""
+    steps = _NUDGE * (np.arange(len(point)) == scales[:, None])
+    behind, ahead = np.split(evaluate(point + np.vstack([-steps, steps]))[1], 2)
+    return np.nan_to_num(behind - ahead)[:, scales] / (2 * _NUDGE)
+
+
 def _from_the_hessian(
     evaluate: Evaluate,
     curves: Curves,
@@ -124,9 +133,7 @@ def _from_the_hessian(
     is_free: np.ndarray,
 ) -> tuple[Bends, np.ndarray]:
     """The ridge's direction and widths at the point, and units for the free shears."""
-    steps = _NUDGE * (np.arange(len(point)) == scales[:, None])
-    behind, ahead = np.split(evaluate(point + np.vstack([-steps, steps]))[1], 2)
-    precision = np.nan_to_num(behind - ahead)[:, scales] / (2 * _NUDGE)
+    precision = precision_of(evaluate, scales, point)
     own = np.maximum(precision.diagonal(), 1)[:, None]
     slopes = curves.at(point[:, None])[1] * (curves.scales[:, None] == scales)
     # Each other scale's curves share the shear in proportion to their slopes.

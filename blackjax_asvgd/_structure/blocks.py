@@ -9,6 +9,7 @@ precision is diagonal, and is a weighted sum over a few Gaussian potentials s:
     effects      w[block] = A (h / p + u / sqrt(p))
 
 So the log of the Jacobian from u to w is log |A| - sum(log p) / 2, summed over blocks.
+A sum over many effects, as in a constraint, is kept as one more parent: the sum so far.
 Each point is a column, so that picking effects is quick.
 """
 
@@ -23,8 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_asvgd._basics import assign, namespace
-from blackjax_asvgd._structure.arrays import as_dense, times
-from blackjax_asvgd._structure.dense import PullBack
+from blackjax_asvgd._structure.arrays import PullBack, as_dense, times
 
 
 class Potential(NamedTuple):
@@ -59,6 +59,14 @@ class Block(NamedTuple):
     to_axes: Any  # its inverse
     potentials: Sequence[Potential]
     prior: Any  # a large block is cut into pieces, which share this number
+    sums: Any = (
+        None  # (sum, effect): what it adds to those, which are the last rows of w
+    )
+
+    def summed(self, w: Any) -> Any:
+        if (count := len(self.sums)) == 0:
+            return w
+        return assign(w, np.s_[-count:], w[-count:] + self.sums @ w[self.effects])
 
     def given(self, weights: Any, w: Any) -> _Normal:
         own = [1 / (each.shares @ (1 / weights)) for each in self.potentials]
@@ -74,16 +82,19 @@ class Block(NamedTuple):
         sd = xp.sqrt(normal.variance)
         along_axes = normal.mean + sd * u[self.effects]
         w = assign(w, self.effects, times(self.axes, along_axes))
-        return w, xp.log(sd).sum(axis=0), (normal, sd, along_axes)
+        return self.summed(w), xp.log(sd).sum(axis=0), (normal, sd, along_axes)
 
     def pull_back(
         self, normal: _Normal, sd: np.ndarray, along_axes: np.ndarray, in_w: np.ndarray
     ) -> np.ndarray:
         """In NumPy. It makes this block's part of ``in_w`` the gradient in u.
 
-        It returns the gradient in the log weights, times the weights.
+        It returns the gradient in the weights, times their squares.
         """
-        in_information = self.axes.T @ in_w[self.effects]
+        in_own = in_w[self.effects]
+        if len(self.sums):
+            in_own += self.sums.T @ in_w[-len(self.sums) :]
+        in_information = self.axes.T @ in_own
         in_w[self.effects] = in_information * sd
         in_information *= normal.variance
         in_precision = in_information * (normal.mean + along_axes) + normal.variance
@@ -106,26 +117,38 @@ class Blocks(NamedTuple):
     each: Sequence[Block]
     log_volume: float  # of all axes
 
+    @property
+    def size(self) -> int:
+        """Of the arrays for one point."""
+        return sum(len(block.effects) for block in self.each)
+
     def forward(self, weights: Any, u: Any) -> tuple[Any, Any, PullBack]:
-        w, log_jacobian, tape = namespace(u).zeros_like(u), self.log_volume, []
+        w = namespace(u).zeros((len(u) + len(self.each[0].sums), u.shape[1]), u.dtype)
+        log_jacobian, tape = self.log_volume, []
         for block in self.each if isinstance(u, np.ndarray) else _in_loops(self.each):
             w, of_the_block, kept = block.forward(weights, u, w)
             log_jacobian += of_the_block
             tape.append((block, kept))
 
         def pull_back(in_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            in_w = self._with_sums(in_w)
             shares = [block.pull_back(*kept, in_w) for block, kept in reversed(tape)]
-            return in_w, sum(shares) / weights
+            return in_w[: len(u)], sum(shares) / weights**2
 
-        return w, log_jacobian, pull_back
+        return w[: len(u)], log_jacobian, pull_back
 
     def inverse(self, weights: np.ndarray, w: np.ndarray) -> np.ndarray:
-        u = np.empty_like(w)
+        u, w = np.empty_like(w), self._with_sums(w)
         for block in self.each:
             mean, variance, *_ = block.given(weights, w)
             offset = block.to_axes @ w[block.effects] - mean
             u[block.effects] = offset / np.sqrt(variance)
+            w = block.summed(w)
         return u
+
+    def _with_sums(self, array: np.ndarray) -> np.ndarray:
+        count = len(self.each[0].sums)
+        return np.pad(array, ((0, count), (0, 0))) if count else array
 
 
 def _weighted(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
@@ -162,6 +185,7 @@ class _Loop(NamedTuple):
             None,
             [_stacked(potentials) for potentials in slots],
             np.array([piece.prior for piece in self.pieces]),
+            np.stack([piece.sums for piece in self.pieces]),
         )
         w, logs = jax.lax.scan(
             lambda w, one: one.forward(weights, u, w)[:2], w, stacked

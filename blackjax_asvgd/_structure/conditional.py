@@ -19,11 +19,15 @@ from blackjax_asvgd._basics import Evaluate, assign, full_precision, map_rows, n
 from blackjax_asvgd._structure.bends import Bends
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.curves import Curves
-from blackjax_asvgd._structure.dense import Dense
+from blackjax_asvgd._structure.factorised import Factorised
+from blackjax_asvgd._structure.free_entries import FreeEntries
+from blackjax_asvgd._structure.innovations import Innovations
+from blackjax_asvgd._structure.shares import Shares
 from blackjax_asvgd._structure.walls import Walls
+from blackjax_asvgd._structure.weights import Weights
 
 # Rows are mapped in multiples of the first, with about so many numbers at once.
-_BATCH, _MAX_NUMBERS = 32, 2**17
+_BATCH, _MAX_NUMBERS = 32, 2**19
 # In sds. Rounding that is so small in so far a tail leaves the acceptance rate alone.
 _FAR_TAIL, _RESOLUTION = 5.0, 0.01
 
@@ -32,9 +36,11 @@ class Conditional(NamedTuple):
     effects: np.ndarray  # their indices
     curves: Curves
     stretch: np.ndarray  # S: (effect, curve)
-    powers: np.ndarray  # P: (part, curve)
-    normal: Blocks | Dense  # w given the weights
+    weights: Weights
+    normal: Blocks | Factorised  # w given those
+    of_scales: Sequence[Shares | FreeEntries] = ()  # further maps, after the bends
     walls: Walls | None = None
+    innovations: Sequence[Innovations] = ()
     bends: Bends | None = None
 
     def forward(self, z: Any) -> tuple[Any, Any, Callable[[np.ndarray], np.ndarray]]:
@@ -45,10 +51,12 @@ class Conditional(NamedTuple):
         # 1. t = bend(s)
         if self.bends:
             x, log_jacobian, through_bends = self.bends.forward(self.curves, x)
+        x, of_these, through_scales = _in_turn(self.of_scales, x)
+        log_jacobian += of_these
 
-        # 2. log c = P f(t) and log D = S f(t), where f are the curves.
+        # 2. The weights c(t), and log D = S f(t), where f are the curves.
         values, slopes = self.curves.at(x)
-        weights = xp.exp(self.powers @ values)
+        weights, through_weights = self.weights.at(x, values)
 
         # 3. w = m(c) + L(c)^-T u
         w, of_the_effects, back = self.normal.forward(weights, x[self.effects])
@@ -66,7 +74,13 @@ class Conditional(NamedTuple):
             position, at_walls, through_walls = self.walls.forward(position)
             log_jacobian += at_walls.sum(axis=1)
 
+        # 6. Mixed effects that the model has non-centred become its innovations.
+        position, of_these, through_innovations = _in_turn(self.innovations, position)
+        log_jacobian += of_these
+
         def pull_back(gradient: np.ndarray) -> np.ndarray:
+            for through_one in through_innovations:
+                gradient = through_one(gradient)
             gradient = through_walls(gradient) if self.walls else gradient
             in_z = np.array(gradient.T, float, order="C")
             in_w, in_stretch = in_z[self.effects], 0
@@ -74,9 +88,10 @@ class Conditional(NamedTuple):
                 in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
                 in_w *= shrink
             in_z[self.effects], in_weights = back(in_w)
-            self.curves.pull_back(
-                (self.powers.T @ in_weights - in_stretch) * slopes, in_z
-            )
+            in_values = through_weights(in_weights, in_z) - in_stretch
+            self.curves.pull_back(in_values * slopes, in_z)
+            for through_one in through_scales:
+                through_one(in_z)
             if self.bends:
                 through_bends(in_z)
             return in_z.T
@@ -95,10 +110,14 @@ class Conditional(NamedTuple):
 
     def from_model(self, position: np.ndarray) -> np.ndarray:
         def inverse(rows: np.ndarray) -> tuple[np.ndarray]:
+            for each in reversed(self.innovations):
+                rows = each.inverse(rows)
             z = (self.walls.inverse(rows) if self.walls else rows).T.copy()
             values, _ = self.curves.at(z)
             w = z[self.effects] * np.exp(self.stretch @ values)
-            z[self.effects] = self.normal.inverse(np.exp(self.powers @ values), w)
+            z[self.effects] = self.normal.inverse(self.weights.at(z, values)[0], w)
+            for step in reversed(self.of_scales):
+                step.undo(z)
             if self.bends:
                 self.bends.undo(self.curves, z)
             return (z.T,)
@@ -151,7 +170,16 @@ class Conditional(NamedTuple):
         in_threads: bool = True,
     ) -> tuple[np.ndarray, ...]:
         rows = array.reshape(-1, array.shape[-1]).astype(float, copy=False)
-        size = len(self.effects) ** (2 if isinstance(self.normal, Dense) else 1)
-        batch = _BATCH * max(_MAX_NUMBERS // size // _BATCH, 1)
+        batch = _BATCH * max(_MAX_NUMBERS // self.normal.size // _BATCH, 1)
         joined = map_rows(fn, [rows], batch, in_threads)
         return tuple(a.reshape(array.shape[:-1] + a.shape[1:]) for a in joined)
+
+
+def _in_turn(maps: Sequence[Any], array: Any) -> tuple[Any, Any, list[Any]]:
+    """Their result, their log Jacobian, and their pull-backs with the last first."""
+    total, pull_backs = 0, []
+    for each in maps:
+        array, log_jacobian, pull_back = each.forward(array)
+        total += log_jacobian
+        pull_backs.append(pull_back)
+    return array, total, pull_backs[::-1]

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from blackjax_asvgd._structure.terms import MAX_NUMBERS
 
+MAX_DENSE = 256  # effects, in a matrix that is factorised
 MAX_ENTRIES = 2**23  # those of a dense matrix of about 3,000 effects
 _BANDS = 1, 4, 32  # single effects, random walks, and seasons
 _TOLERANCE = 0.02  # a relative error that costs the map next to nothing
@@ -25,14 +26,18 @@ class TooDenseError(Exception):
 
 
 def measure_curvature(
-    rng: np.random.Generator, respond: Response, kinds: np.ndarray, last: Any
+    rng: np.random.Generator,
+    respond: Response,
+    kinds: np.ndarray,
+    last: Any,
+    tolerance: float = _TOLERANCE,
 ) -> Any:
     """Minus the Hessian. ``last`` is an earlier one, or None: a multiple may do."""
     step = rng.uniform(-1, 1, len(kinds))
     if last is not None:
         (found,), predicted = respond(step[None]), last @ step
         factor = predicted @ found / (predicted @ predicted)
-        if _is_close(factor * predicted, found, _TOLERANCE**2):
+        if _is_close(factor * predicted, found, tolerance**2):
             return factor * last
 
     # The columns of the small kinds give the rows of the large ones, by symmetry.
@@ -41,7 +46,7 @@ def measure_curvature(
     for number, columns in enumerate(groups):
         rows = np.concatenate(groups[number:])
         places = np.concatenate([np.arange(len(group)) for group in groups[number:]])
-        block = _block(respond, step, columns, rows, places)
+        block = _block(respond, step, columns, rows, places, tolerance)
         # The part within the kind is measured twice.
         shares = np.where(block.row < len(columns), 0.5, 1)
         lower.append((block.data * shares, rows[block.row], columns[block.col]))
@@ -50,12 +55,22 @@ def measure_curvature(
     return half + half.T
 
 
+def measure_sum(respond: Response, count: int) -> np.ndarray | None:
+    """a, if minus the Hessian is a a', as where the effects' sum is held near 0."""
+    steps = np.cos(np.arange(count) ** 2.0 + np.c_[[0, 1]]) + np.c_[[2, -1]]
+    first, second = respond(steps)
+    root = first / np.sqrt(first @ steps[0])
+    is_one = np.allclose(root * (root @ steps[1]), second, _TOLERANCE, 0)
+    return root if is_one else None
+
+
 def _block(
     respond: Response,
     step: np.ndarray,
     columns: np.ndarray,
     rows: np.ndarray,
     places: np.ndarray,
+    tolerance: float,
 ) -> Any:
     """``places`` are those of the rows within their kinds, which the band follows."""
     count = len(columns)
@@ -77,7 +92,7 @@ def _block(
         )
         indices = found.col, np.clip(nearest.astype(int), 0, count - 1)
         block = sparse.coo_array((found.data, indices), shape=(len(rows), count))
-        if _is_close(block @ step[columns], test, _TOLERANCE):
+        if _is_close(block @ step[columns], test, tolerance):
             return block
     parts = []
     for dense in responses(count):

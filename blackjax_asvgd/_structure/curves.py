@@ -25,22 +25,23 @@ class Curves(NamedTuple):
 
     scales: np.ndarray  # (curve,): the coordinate that each is a function of
     origins: np.ndarray  # (curve,): its value at the point
+    knots: np.ndarray  # offsets from that
     coefficients: np.ndarray  # (4, piece, curve)
 
     def at(self, columns: Any) -> tuple[Any, Any]:
         """Values and slopes, as curves x points, for coordinates x points."""
         xp, offsets = namespace(columns), columns[self.scales] - self.origins[:, None]
-        inside = xp.minimum(xp.maximum(offsets, _KNOTS[0]), _KNOTS[-1])
-        piece = xp.sum(inside > _KNOTS[1:-1, None, None], axis=0)
+        inside = xp.minimum(xp.maximum(offsets, self.knots[0]), self.knots[-1])
+        piece = xp.sum(inside > self.knots[1:-1, None, None], axis=0)
         each = np.arange(len(self.scales))[:, None]
         a, b, c, d = xp.asarray(self.coefficients)[:, piece, each]
-        s = inside - xp.asarray(_KNOTS)[piece]
+        s = inside - xp.asarray(self.knots)[piece]
         slopes = (3 * a * s + 2 * b) * s + c
         return ((a * s + b) * s + c) * s + d + slopes * (offsets - inside), slopes
 
     def is_straight(self, scales: np.ndarray) -> np.ndarray:
         """For each of these, whether all its curves are, near the point."""
-        slopes = self.coefficients[2, _NEAR[:-1]]
+        slopes = self.coefficients[2, np.abs(self.knots[:-1]) < 2]
         return ~np.isin(scales, self.scales[np.ptp(slopes, axis=0) > _CURVED])
 
     def pull_back(self, in_offsets: np.ndarray, gradient: np.ndarray) -> None:
@@ -79,7 +80,7 @@ def measure_scaling(structure: Structure, point: np.ndarray) -> Scaling:
             roots.append(weight / 2 + own)
         pairs = zip(roots, terms, strict=True)
         relative = [root - stretch[:, scaled.term.support] for root, scaled in pairs]
-        for table, is_member in _distinct(np.hstack([stretch, *relative])):
+        for table, is_member in distinct(np.hstack([stretch, *relative]), _NEAR):
             columns.append(table)
             scales.append(scale)
             members.append(is_member)
@@ -92,7 +93,7 @@ def measure_scaling(structure: Structure, point: np.ndarray) -> Scaling:
     slopes[_NEAR] = CubicSpline(_KNOTS[_NEAR], tables[_NEAR])(_KNOTS[_NEAR], 1)
     splines = CubicHermiteSpline(_KNOTS, tables, slopes)
     indices = np.array(scales, int)
-    return Scaling(Curves(indices, point[indices], splines.c), stretch, roots)
+    return Scaling(Curves(indices, point[indices], _KNOTS, splines.c), stretch, roots)
 
 
 def _tabulated(
@@ -123,9 +124,11 @@ def _mended(table: np.ndarray) -> np.ndarray:
     return table
 
 
-def _distinct(table: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def distinct(
+    table: np.ndarray, is_near: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The columns that are not 0, without repeats, and which columns are like each."""
-    inner, found = table[_NEAR], []
+    inner, found = table[is_near], []
     is_left = np.abs(inner).max(axis=0) > NEGLIGIBLE
     while is_left.any():
         gaps = np.abs(inner - inner[:, [is_left.argmax()]]).max(axis=0)

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from blackjax_asvgd._structure.arrays import quick
 from blackjax_asvgd._structure.blocks import Block, Blocks, Potential
-from blackjax_asvgd._structure.curvature import MAX_ENTRIES, TooDenseError
-from blackjax_asvgd._structure.quadratic import MAX_DENSE, Part, Quadratic
+from blackjax_asvgd._structure.curvature import MAX_DENSE, MAX_ENTRIES, TooDenseError
+from blackjax_asvgd._structure.quadratic import Part, Quadratic
 
 # The scale of fewer effects is so vague that it sets the width of the intercept. They
 # come before the effects that have no scale.
@@ -25,18 +26,39 @@ _FLOOR = 1e-12  # under a precision of 1, so that a flat axis stays finite
 def eliminate(quadratic: Quadratic) -> Blocks:
     blocks: list[Block] = []
     parts, order, log_volume = [*quadratic.parts], [*_ordered(quadratic)], 0.0
-    is_left = np.ones(len(quadratic.priors), bool)
+    priors, sums = quadratic.priors, quadratic.sums
+    is_left = np.ones(len(priors) + len(sums), bool)
     while order:
         effects = order.pop()
-        if len(effects) > MAX_DENSE and not _is_diagonal(_within(parts, effects)):
+        is_summed = sums[:, effects].any()
+        if len(effects) > MAX_DENSE and (
+            is_summed or not _is_diagonal(_within(parts, effects))
+        ):
             order += np.array_split(effects, -(-len(effects) // MAX_DENSE))
             continue
-        direct = np.unique(quadratic.priors[is_left])
+        if is_summed:
+            parts = _out_of_the_sums(parts, sums, effects, is_left)
+        direct, own = np.unique(priors[is_left[: len(priors)]]), priors[effects[0]]
         is_left[effects] = False
-        own = quadratic.priors[effects[0]]
         block, parts, volume = _summed_out(parts, effects, is_left, own, direct)
-        blocks, log_volume = [block, *blocks], log_volume + volume
+        blocks = [block._replace(sums=sums[:, effects]), *blocks]
+        log_volume += volume
     return Blocks(blocks, log_volume)
+
+
+def _out_of_the_sums(
+    parts: Sequence[Part], sums: np.ndarray, effects: np.ndarray, is_left: np.ndarray
+) -> list[Part]:
+    """Each sum becomes that of the earlier effects alone, and these stand beside it."""
+    count, size = sums.shape[1], sum(sums.shape)
+    own = np.pad(sums * np.isin(np.arange(count), effects), ((0, 0), (0, len(sums))))
+    change = sparse.diags_array(1.0 * is_left) + sparse.vstack(
+        [sparse.csr_array((count, size)), own]
+    )
+    return [
+        Part(powers, information @ change, sparse.csr_array(change.T @ matrix @ change))
+        for powers, information, matrix, _ in parts
+    ]
 
 
 def _ordered(quadratic: Quadratic) -> Iterator[np.ndarray]:
@@ -66,7 +88,9 @@ def _with_ancestors(quadratic: Quadratic, prior: int) -> int:
     """
     family = [prior]
     for member in family:
-        is_touched = quadratic.parts[member].curvature.diagonal() != 0
+        is_touched = (
+            quadratic.parts[member].curvature.diagonal()[: len(quadratic.priors)] != 0
+        )
         family += {*np.unique(quadratic.priors[is_touched])} - {0, *family}
     return int(np.isin(quadratic.priors, family).sum())
 
@@ -120,7 +144,7 @@ def _summed_out(
             _total(each, members) for each in (across, informations)
         )
         is_used = abs(coupling).sum(axis=0) > 0
-        coupling = _quick(coupling[:, is_used])
+        coupling = quick(coupling[:, is_used])
         own_shares = (own_shares / precision).T[: 1 if len(members) == 1 else None]
         potentials.append(
             Potential(
@@ -144,7 +168,7 @@ def _summed_out(
         )
         tied[n] = Part(parts[n].powers, information, parts[n].curvature + change)
     return (
-        Block(effects, _quick(axes), _quick(to_axes), potentials, int(own)),
+        Block(effects, quick(axes), quick(to_axes), potentials, int(own)),
         tied,
         log_volume,
     )
@@ -192,13 +216,6 @@ def _product_with(slope: Any) -> Callable[[Any], Any]:
         return matrix.T @ (slope @ busy) + (matrix @ busy).T @ (slope @ idle) + diagonal
 
     return product
-
-
-def _quick(matrix: Any) -> Any:
-    """A sparse product has an overhead, which a small or full matrix does not repay."""
-    if sparse.issparse(matrix) and np.prod(matrix.shape) < _FEW**2 + 8 * matrix.nnz:
-        return matrix.toarray()
-    return matrix
 
 
 def _like(example: Any, matrix: Any) -> Any:

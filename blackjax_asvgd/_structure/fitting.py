@@ -9,13 +9,23 @@ from blackjax_asvgd._fitting import antithetic_noise, climb_to_end
 from blackjax_asvgd._structure.bends import fit_bends
 from blackjax_asvgd._structure.conditional import Conditional
 from blackjax_asvgd._structure.curvature import TooDenseError
-from blackjax_asvgd._structure.rounds import MAX_STEPS, SMALL_GAIN, Fit, fit_round
+from blackjax_asvgd._structure.free_entries import find_free_entries
+from blackjax_asvgd._structure.mixed import find_mixed
+from blackjax_asvgd._structure.non_centred import centre
+from blackjax_asvgd._structure.rounds import (
+    MAX_STEPS,
+    SMALL_GAIN,
+    Fit,
+    Model,
+    fit_round,
+)
 from blackjax_asvgd._structure.scales import (
     NEGLIGIBLE,
     confirm_scales,
     join_jacobians,
     suspect_scales,
 )
+from blackjax_asvgd._structure.shares import find_shares
 from blackjax_asvgd._structure.terms import Terms
 from blackjax_asvgd._structure.walls import find_walls
 
@@ -35,59 +45,96 @@ def fit_conditional(
 ) -> tuple[Conditional, np.ndarray] | None:
     """The map and a typical point in its coordinates, if the model suits it."""
     terms.each = join_jacobians(rng, terms.each, terms.kinds)
-    is_suspect = suspect_scales(rng, terms.each, terms.kinds)
+    found = _of_mixed_effects(rng.spawn(1)[0], terms, point)
+    return found or _fitted(rng, Model(terms, (), np.zeros(len(point), bool)), point)
+
+
+def _of_mixed_effects(
+    rng: np.random.Generator, terms: Terms, point: np.ndarray
+) -> tuple[Conditional, np.ndarray] | None:
+    """The map of the centred model, followed by the way to its innovations."""
+    innovations, terms = centre(rng, terms)
+    try:
+        mixed = [*filter(None, (find_mixed(rng, term) for term in terms.each))]
+    except TooDenseError:
+        return None
+    if not mixed:
+        return None
+    is_mixing, triangles = np.zeros(len(point), bool), [m.triangle for m in mixed]
+    for triangle in (*triangles, *(each.triangle for each in innovations)):
+        is_mixing[triangle.curves.scales] = True
+    for each in reversed(innovations):
+        (point,) = each.inverse(point[None])
+    entries = find_free_entries(rng, triangles, len(point))
+    found = _fitted(rng, Model(terms, mixed, is_mixing, entries), point)
+    return found and (found[0]._replace(innovations=innovations), found[1])
+
+
+def _fitted(
+    rng: np.random.Generator, model: Model, point: np.ndarray
+) -> tuple[Conditional, np.ndarray] | None:
+    terms = model.terms
+    is_suspect = suspect_scales(rng, model.unknown, terms.kinds) | model.is_mixing
     point = point + _OFF_A_KINK * rng.uniform(-1, 1, len(point))
     try:
-        fit = _first_fit(rng, terms, Fit(is_suspect, point, np.ones(len(point))))
-        fit = fit and _refined(rng, terms, fit)
-        fit = fit and _within_walls(rng, terms, fit)
+        fit = _first_fit(rng, model, Fit(is_suspect, point, np.ones(len(point))))
+        fit = fit and _refined(rng, model, fit)
+        fit = fit and _within_walls(rng, model, fit)
     except (TooDenseError, np.linalg.LinAlgError):
         return None
     if not (fit and fit.conditional and fit.elbo > -np.inf and fit.misfit < _USELESS):
         return None
     conditional, scales = fit.conditional, np.flatnonzero(fit.is_scale)
     z = conditional.from_model(fit.point)
-    evaluate = partial(conditional.evaluate, terms.sum_of(terms.each))
+    density = terms.sum_of(terms.each)
+    curves = [conditional.curves, *(each.triangle.curves for each in model.mixed)]
+    shares = find_shares(partial(conditional.evaluate, density), curves, scales, z)
+    conditional = conditional._replace(of_scales=[*shares, *conditional.of_scales])
+    evaluate = partial(conditional.evaluate, density)
     bends = fit_bends(rng, evaluate, conditional.curves, scales, z)
     z[scales] = bends.centres[:, 0]
     return conditional._replace(bends=bends), z
 
 
-def _first_fit(rng: np.random.Generator, terms: Terms, blind: Fit) -> Fit | None:
+def _first_fit(rng: np.random.Generator, model: Model, blind: Fit) -> Fit | None:
     """The scales are held at their priors' modes until the effects find the data."""
-    if (structure := confirm_scales(rng, terms.each, *blind[:3])) is None:
+    if (
+        structure := confirm_scales(rng, model.unknown, model.is_mixing, *blind[:3])
+    ) is None:
         return None
-    priors = [term for term in terms.each if structure.is_scale[term.support].all()]
+    priors = [
+        term for term in model.terms.each if structure.is_scale[term.support].all()
+    ]
     start = blind.point
-    (mode,) = climb_to_end(terms.sum_of(priors), start[None], MAX_STEPS)
+    (mode,) = climb_to_end(model.terms.sum_of(priors), start[None], MAX_STEPS)
     point = np.where(start - mode < _MAX_PRIOR_SHIFT, np.minimum(mode, start), start)
     held = blind._replace(point=point)
-    fit = fit_round(rng, terms, structure, held, point[None], NEGLIGIBLE)
-    # Meanwhile an entry of a Cholesky factor could do their work, and keep them small.
-    return fit._replace(point=np.where(structure.is_indirect, start, fit.point))
+    return fit_round(rng, model, structure, held, point[None], NEGLIGIBLE)
 
 
-def _refined(rng: np.random.Generator, terms: Terms, fit: Fit) -> Fit | None:
+def _refined(rng: np.random.Generator, model: Model, fit: Fit) -> Fit | None:
     """At one point, and then, if that fits a small model badly, over draws."""
-    best = _best_of_rounds(rng, terms, fit, lambda fit: fit.point[None])
+    best = _best_of_rounds(rng, model, fit, lambda fit: fit.point[None])
     is_affordable = _AVERAGED * len(fit.point) <= _MAX_GRADIENTS
     if best and best.conditional and is_affordable and not best.misfit < _ROUGH:
-        return _best_of_rounds(rng, terms, best, partial(_draws, rng))
+        return _best_of_rounds(rng, model, best, partial(_draws, rng))
     return best
 
 
 def _best_of_rounds(
     rng: np.random.Generator,
-    terms: Terms,
+    model: Model,
     fit: Fit,
     points: Callable[[Fit], np.ndarray],
 ) -> Fit | None:
     """They go on while they gain. None if the scales turn out to be none."""
     best = fit
     for _ in range(_MAX_ROUNDS):
-        if (structure := confirm_scales(rng, terms.each, *fit[:3])) is None:
+        if (
+            structure := confirm_scales(rng, model.unknown, model.is_mixing, *fit[:3])
+        ) is None:
             return None
-        fit = fit_round(rng, terms, structure, fit, points(fit), _TRUST)
+        fit = fit_round(rng, model, structure, fit, points(fit), _TRUST)
         has_gained = fit.has_moved and not fit.elbo < best.elbo + SMALL_GAIN
         best = fit if _merit(fit) > _merit(best) - SMALL_GAIN else best
         if not has_gained:
@@ -108,13 +155,17 @@ def _draws(rng: np.random.Generator, fit: Fit) -> np.ndarray:
     return draws + fit.point - draws.mean(axis=0)
 
 
-def _within_walls(rng: np.random.Generator, terms: Terms, fit: Fit) -> Fit:
+def _within_walls(rng: np.random.Generator, model: Model, fit: Fit) -> Fit:
     """With arrays of bounded effects on their own scale, unless that is worse."""
-    if (found := find_walls(rng, terms, *fit[:3])) is None:
+    if (found := find_walls(rng, model.terms, *fit[:3])) is None:
         return fit
     (walls, within), widths = found, fit.widths.copy()
     widths[walls.coordinates] = walls.softness
-    other = _refined(rng, within, Fit(fit.is_scale, walls.inverse(fit.point), widths))
+    other = _refined(
+        rng,
+        model._replace(terms=within),
+        Fit(fit.is_scale, walls.inverse(fit.point), widths),
+    )
     # Logits are a good fit only near by, which the ELBO flatters.
     if not (other and other.conditional) or other.elbo < fit.elbo - _CLEARLY:
         return fit

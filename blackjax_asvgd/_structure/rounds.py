@@ -14,20 +14,23 @@ from blackjax_asvgd._basics import Evaluate, mark_failures
 from blackjax_asvgd._fitting import antithetic_noise, climb_to_end
 from blackjax_asvgd._structure.blocks import Blocks
 from blackjax_asvgd._structure.conditional import Conditional
-from blackjax_asvgd._structure.curvature import TooDenseError
+from blackjax_asvgd._structure.curvature import MAX_DENSE, TooDenseError
 from blackjax_asvgd._structure.curves import measure_scaling
-from blackjax_asvgd._structure.dense import Dense
 from blackjax_asvgd._structure.elimination import eliminate
-from blackjax_asvgd._structure.quadratic import MAX_DENSE, Local, expand, gather_parts
+from blackjax_asvgd._structure.factorised import Factorised
+from blackjax_asvgd._structure.free_entries import FreeEntries
+from blackjax_asvgd._structure.mixed import Mixed
+from blackjax_asvgd._structure.ordering import CHEAP_TO_FACTORISE, factorise
+from blackjax_asvgd._structure.quadratic import Local, expand, gather_parts, mixed_parts
 from blackjax_asvgd._structure.scales import Structure
-from blackjax_asvgd._structure.terms import Terms
+from blackjax_asvgd._structure.terms import Term, Terms
+from blackjax_asvgd._structure.weights import Weights
 
 SMALL_GAIN = 1.0  # nats, which is about the noise of an ELBO
 MAX_STEPS = 40  # of a climb, in coordinates that are about white
 _CLIMBS = 4  # since the scales can have several modes
 _DRAWS = 4, 16  # for the ELBO: few to climb it, and fresh ones to judge the ends
 _MAX_BLOCKS = 64  # since each is a step of a loop in Python
-_CHEAP_TO_FACTORISE = 32  # effects, for which that is quicker than such a loop
 
 
 class Fit(NamedTuple):
@@ -43,54 +46,86 @@ class Fit(NamedTuple):
     has_moved: bool = True
 
 
+class Model(NamedTuple):
+    terms: Terms
+    mixed: Sequence[Mixed]  # those of them that are known for all values of the scales
+    is_mixing: np.ndarray  # for each coordinate
+    free_entries: Sequence[FreeEntries] = ()
+
+    @property
+    def unknown(self) -> list[Term]:
+        """The other terms."""
+        known = [each.weights for each in self.mixed]
+        return [t for t in self.terms.each if not any(t.weights @ w for w in known)]
+
+
 def fit_round(
     rng: np.random.Generator,
-    terms: Terms,
+    model: Model,
     structure: Structure,
     last: Fit,
     points: np.ndarray,
     trust: float,
 ) -> Fit:
     """The terms are averaged over rows of ``points``. A scale moves up to ``trust``."""
-    point, is_scale = last.point, structure.is_scale
+    terms, point, is_scale = model.terms, last.point, structure.is_scale
     steps = np.maximum(terms.grain**0.25 * last.widths, 256 * terms.grain * abs(point))
     steps = np.exp2(np.round(np.log2(steps)))  # which a large point adds exactly
-    pairs = zip_longest(terms.each, last.terms)
-    found = [expand(rng, term, is_scale, points, steps, old) for term, old in pairs]
-    conditional = _conditional_at(structure, found, point)
+    pairs = zip_longest(model.unknown, last.terms)
+    found = [
+        expand(rng, term, is_scale, points, steps, old, bool(model.mixed))
+        for term, old in pairs
+    ]
+    conditional = _conditional_at(structure, found, model.mixed, point)
+    conditional = conditional._replace(of_scales=model.free_entries)
     start, density = conditional.from_model(point), terms.sum_of(terms.each)
     z, elbo, misfit = _climbed(rng, conditional, density, start, trust)
-    point, widths = conditional.to_model(z)[0], _widths(found, len(point))
+    widths = _widths(found, model.mixed, point := conditional.to_model(z)[0])
     has_moved = not np.array_equal(z, start)
     return Fit(is_scale, point, widths, conditional, found, elbo, misfit, has_moved)
 
 
-def _widths(terms: Sequence[Local], dimension: int) -> np.ndarray:
-    total = np.zeros(dimension)
+def _widths(
+    terms: Sequence[Local], mixed: Sequence[Mixed], point: np.ndarray
+) -> np.ndarray:
+    total = np.zeros(len(point))
+    for prior in mixed:
+        total[prior.effects] += np.abs(prior.diagonal(point))
     for local in terms:
-        total[local.effects] += np.abs(local.curvature.diagonal())
+        total[local.effects] += np.abs(local.diagonal())
     return np.where(total > 0, total, 1) ** -0.5
 
 
 def _conditional_at(
-    structure: Structure, terms: Sequence[Local], point: np.ndarray
+    structure: Structure,
+    terms: Sequence[Local],
+    mixed: Sequence[Mixed],
+    point: np.ndarray,
 ) -> Conditional:
     scaling = measure_scaling(structure, point)
     quadratic = gather_parts(structure, scaling, terms, point)
     effects = np.flatnonzero(~structure.is_scale)
+    parts = [
+        *quadratic.parts,
+        *mixed_parts(mixed, ~structure.is_scale, scaling.stretch),
+    ]
     num_blocks = len(np.unique(quadratic.priors))
-    # Single effects, as in a horseshoe, have no axes to follow the weights by.
-    if len(effects) <= min(4 * num_blocks, MAX_DENSE) or (
-        num_blocks > 2 and len(effects) <= _CHEAP_TO_FACTORISE
+    # Fixed axes can follow neither a correlation nor single effects, as in a horseshoe.
+    if (
+        mixed
+        or len(effects) <= min(4 * num_blocks, MAX_DENSE)
+        or (num_blocks > 2 and len(effects) <= CHEAP_TO_FACTORISE)
     ):
-        normal: Blocks | Dense = Dense.of(quadratic)
+        normal: Blocks | Factorised = factorise(parts)
     elif num_blocks <= _MAX_BLOCKS:
         normal = eliminate(quadratic)
     else:
         raise TooDenseError
-    powers = np.stack([part.powers for part in quadratic.parts])
-    stretch = scaling.stretch[effects]
-    return Conditional(effects, scaling.curves, stretch, powers, normal)
+    powers, *_, entries = zip(*parts, strict=True)
+    weights = Weights(np.stack(powers), [m.triangle for m in mixed], np.array(entries))
+    return Conditional(
+        effects, scaling.curves, scaling.stretch[effects], weights, normal
+    )
 
 
 def _climbed(

@@ -34,8 +34,6 @@ class Scaled(NamedTuple):
 class Structure(NamedTuple):
     terms: Sequence[Scaled]  # the widest is the first
     is_scale: np.ndarray  # for each coordinate
-    # Whether it acts on some term only through other effects, as a correlation does.
-    is_indirect: np.ndarray
 
 
 def suspect_scales(
@@ -71,7 +69,7 @@ def join_jacobians(
             both = term.plus(jacobian)
             is_suspect = suspect_scales(rng, [both], kinds)[both.support]
             at_zero = is_suspect, np.zeros(len(is_suspect)), np.ones(len(is_suspect))
-            old, new = (_confirmed(rng, t, *at_zero)[0].scales for t in (term, both))
+            old, new = (_confirmed(rng, t, *at_zero).scales for t in (term, both))
             if len(new) > len(old):
                 joined = [both if t is term else t for t in joined if t is not jacobian]
                 break
@@ -81,6 +79,7 @@ def join_jacobians(
 def confirm_scales(
     rng: np.random.Generator,
     terms: Sequence[Term],
+    is_mixing: np.ndarray,
     is_suspect: np.ndarray,
     point: np.ndarray,
     widths: np.ndarray,
@@ -89,19 +88,18 @@ def confirm_scales(
 
     None if that is only the scale of the noise, which makes no funnel. Groups around
     a constant other than 0 look like that too, but each has an entry of its own.
+    Parameters that mix effects are scales in any case.
     """
-    found, is_scale, has_funnel = [], np.zeros_like(is_suspect), False
-    is_indirect = np.zeros_like(is_suspect)
+    found, is_scale, has_funnel = [], is_mixing.copy(), bool(is_mixing.any())
     for term in terms:
         own = (array[term.support] for array in (is_suspect, point, widths))
-        scaled, indirect = _confirmed(rng, term, *own)
+        scaled = _confirmed(rng, term, *own)
         found.append(scaled)
         is_scale[term.support[scaled.scales]] = True
-        is_indirect[term.support[indirect]] = True
         is_noise = (scaled.witnesses != _NO_WEIGHT) & ~term.is_flat[scaled.witnesses]
         has_funnel = has_funnel or (len(is_noise) > 0 and term.has_groups)
         has_funnel |= not is_noise.all()
-    return Structure(found, is_scale, is_indirect) if has_funnel else None
+    return Structure(found, is_scale) if has_funnel else None
 
 
 def split(
@@ -141,19 +139,17 @@ def _confirmed(
     is_suspect: np.ndarray,
     point: np.ndarray,
     widths: np.ndarray,
-) -> tuple[Scaled, np.ndarray]:
-    """Also the effects that act on the term only through others."""
+) -> Scaled:
     base, tried = point * is_suspect, np.flatnonzero(is_suspect)
     if is_suspect.all() or len(tried) == 0:
-        return Scaled(term, tried[:0], tried[:0]), tried[:0]
+        return Scaled(term, tried[:0], tried[:0])
     moved = _nudged(base, tried)
     logs = term.growth(base, moved, ~is_suspect)
-    masks = ~is_suspect & ~np.isnan(logs)  # the indirect effects stay at 0
+    masks = ~is_suspect & ~np.isnan(logs)  # what acts only through others stays at 0
     nearby = point + widths * rng.uniform(-1, 1, len(point))
     witnesses = _explained(term, base, moved, logs, masks, nearby, widths)
     is_kept = witnesses != _UNEXPLAINED
-    indirect = np.flatnonzero(~is_suspect & ~masks.any(axis=0))
-    return Scaled(term, tried[is_kept], witnesses[is_kept]), indirect
+    return Scaled(term, tried[is_kept], witnesses[is_kept])
 
 
 def _nudged(base: np.ndarray, tried: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ class Terms:
         rng: np.random.Generator,
         density: Weighted,
         count: int,
-        sites: Sequence[str],
+        sites: Sequence[str] | np.ndarray,
         dtype: np.dtype,
     ) -> None:
         self.density, self.dimension = density, len(sites)
@@ -34,11 +34,16 @@ class Terms:
         ]
         found.sort(key=lambda term: -len(term.support))
         self.each = [term for term in found if len(term.support)]
-        # Coordinates are of one kind if they are of one site, and in the same terms.
-        self.kinds = np.unique(sites, return_inverse=True)[1]
-        for term in self.each:
-            self.kinds[term.support] += self.kinds.max() + 1
-            self.kinds = np.unique(self.kinds, return_inverse=True)[1]
+        self._sites = np.unique(sites, return_inverse=True)[1]
+        self.kinds = self.kinds_by(self.each)
+
+    def kinds_by(self, terms: Sequence["Term"]) -> np.ndarray:
+        """Coordinates are of one kind if they share their site and their terms."""
+        kinds = self._sites.copy()
+        for term in terms:
+            kinds[term.support] += kinds.max() + 1
+            kinds = np.unique(kinds, return_inverse=True)[1]
+        return kinds
 
     def sum_of(self, terms: Sequence["Term"]) -> Evaluate:
         weights = sum((term.weights for term in terms), 0 * self.each[0].weights)

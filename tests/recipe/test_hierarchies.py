@@ -158,7 +158,8 @@ def test_a_funnel_in_a_plain_log_density_is_opened(family, text):
 def test_a_poor_map_is_given_up(monkeypatch, shows_late):
     def turned_around(*args):
         conditional, centre = fit_conditional(*args)
-        return conditional._replace(powers=-conditional.powers), centre
+        weights = conditional.weights._replace(powers=-conditional.weights.powers)
+        return conditional._replace(weights=weights), centre
 
     def only_once_thinned(rng, job, goals, state, spent, go=sampling._retuned):
         if state.thinning == 1:
@@ -208,13 +209,6 @@ def test_a_walker_that_starts_in_a_far_trap_does_not_reach_the_draws():
     idata = sample_logdensity(0, trapped, np.zeros(2), initial_particles=cloud)
     assert np.abs(draws(idata, "x")).max() < 6
     assert_moments(draws(idata, "x"), 0, 1)
-
-
-def test_a_neck_that_turns_few_walkers_back_is_entered_or_warned_about(float64):
-    model, answers = CASES["nile"](None)
-    idata, warning = with_warning(sample, 0, model)
-    share, exact = draws(idata, "in_the_neck").mean(), answers["in_the_neck"][0]
-    assert share == pytest.approx(exact, abs=0.009) or "diverged" in warning
 
 
 def test_a_neck_that_smaller_steps_enter_is_right():

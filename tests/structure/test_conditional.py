@@ -49,6 +49,11 @@ def random_walk(s, t, x):
     return normal(s) + normal(t) + normal(jnp.diff(x), 0, t) + normal(WALK, x, s)
 
 
+def walk_around_zero(s, t, mean, x):
+    walk = normal(s) + normal(t) + normal(jnp.diff(x), 0, t) + normal(x.sum(), 0, -1)
+    return walk + normal(mean) + normal(WALK, mean + x, s)
+
+
 def bounded_walk(s, t, x):
     jacobian = jnp.sum(jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x))
     level = WALK.min() + np.ptp(WALK) * jax.nn.sigmoid(x)
@@ -86,12 +91,13 @@ def regression(s, x):
     return normal(s) + normal(x) + normal(WALK[:120], X @ x, s)
 
 
-# Each with the sizes of its arguments. The scales are `s` and `t`.
+# Each with the sizes of its arguments. The scales are `s`, `t` and `rho`.
 MODELS = {
     centred: {"s": 1, "t": 1, "mean": 1, "x": 12},
     non_centred: {"s": 1, "t": 1, "mean": 1, "x": 12},
     correlated_slopes: {"s": 1, "t": 2, "rho": 1, "x": 24},
     random_walk: {"s": 1, "t": 1, "x": 300},
+    walk_around_zero: {"s": 1, "t": 1, "mean": 1, "x": 300},
     bounded_walk: {"s": 1, "t": 1, "x": 300},
     answers: {"t": 1, "mean": 1, "x": 12},
     horseshoe: {"s": 1, "t": 6, "x": 6},
@@ -132,7 +138,9 @@ def fitted(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_scales_are_found(model):
     conditional, _, _, sites = fitted(model)
-    assert [*np.delete(sites, conditional.effects)] == [n for n in sites if n in "st"]
+    assert [*np.delete(sites, conditional.effects)] == [
+        n for n in sites if n in ("s", "t", "rho")
+    ]
     assert bool(conditional.walls) == (model is bounded_walk)
 
 
@@ -194,12 +202,40 @@ def test_jax_has_numpys_values_and_gradients(model, is_x64):
         np.testing.assert_allclose(ours, numpys, atol=tolerance)
 
 
+def quadratic(parts, priors):
+    return Quadratic(parts, priors, np.zeros((0, len(priors))))
+
+
+def test_a_constraint_on_a_sum_is_one_more_parent():
+    blocks = fitted(walk_around_zero)[0].normal.each
+    assert max(len(each.parents) for b in blocks for each in b.potentials) <= 3
+
+
+def test_variances_that_add_are_measured_by_their_total_and_their_ratio():
+    def both_for_each_row(s, t, x):
+        priors = normal(s, -1) + normal(t, -1) + normal(x)
+        return priors + normal(WALK[:100] / WALK[:100].std(), jnp.exp(t) * x, s)
+
+    (conditional, centre), density, _ = fit(
+        both_for_each_row, {"s": 1, "t": 1, "x": 100}
+    )
+    (shares,) = conditional.of_scales
+    z = centre + np.outer([-3, 0, 3], np.arange(102) == shares.pair[0])
+    position, _ = conditional.to_model(z)
+    assert np.ptp(np.logaddexp(*2 * position[:, :2].T)) < 0.3
+    np.testing.assert_allclose(conditional.from_model(position), z, atol=1e-8)
+    steps = 1e-5 * np.eye(2, 102)
+    ahead, behind = conditional.evaluate(density, z[0] + [steps, -steps])[0]
+    gradient = conditional.evaluate(density, z)[1][0, :2]
+    np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4)
+
+
 def test_the_code_to_compile_does_not_grow_with_the_length_of_a_series():
     def size_of_the_code(count):
         steps = sparse.eye_array(count) - sparse.eye_array(count, k=-1)
         matrices = 0 * steps, steps.T @ steps, sparse.eye_array(count)
         parts = [Part((), np.ones(count), sparse.csr_array(m)) for m in matrices]
-        blocks = eliminate(Quadratic(parts, np.ones(count, int)))
+        blocks = eliminate(quadratic(parts, np.ones(count, int)))
         inputs = np.c_[[1.0, 2, 3]], RNG.normal(size=(count, 1))
         in_jax = jax.jit(lambda *inputs: blocks.forward(*inputs)[0])
         wanted = blocks.forward(*inputs)[0]
@@ -210,7 +246,7 @@ def test_the_code_to_compile_does_not_grow_with_the_length_of_a_series():
 
 
 @pytest.mark.parametrize(
-    "model", [centred, non_centred, random_walk, answers, horseshoe]
+    "model", [centred, non_centred, random_walk, walk_around_zero, answers, horseshoe]
 )
 def test_normal_effects_become_standard_normal_whatever_the_scales(model):
     conditional, z, density, _ = fitted(model)
@@ -231,7 +267,7 @@ def test_the_map_of_crossed_effects_grows_in_step_with_the_model():
         matrices = [sparse.diags_array(1.0 * (priors == n)) for n in range(3)]
         matrices.append(design.T @ design)
         parts = [Part(np.zeros(0), 0.0 * priors, sparse.csr_array(m)) for m in matrices]
-        return len(pickle.dumps(eliminate(Quadratic(parts, priors))))
+        return len(pickle.dumps(eliminate(quadratic(parts, priors))))
 
     assert size_of_the_map(3000) < 12 * size_of_the_map(300)
 
@@ -245,7 +281,7 @@ def test_a_level_is_mapped_after_its_trend_however_they_are_numbered(numbers):
     roots = [0 * each[0], *(shocks[n] for n in np.argsort(numbers)), each[2]]
     matrices = [root.T @ root for root in roots]
     parts = [Part(np.zeros(0), np.zeros(60), sparse.csr_array(m)) for m in matrices]
-    blocks = eliminate(Quadratic(parts, np.repeat(numbers, 20)))
+    blocks = eliminate(quadratic(parts, np.repeat(numbers, 20)))
 
     weights = np.ones((5, 60))
     weights[numbers[2]] = 1e4  # the level all but follows its trend
@@ -260,7 +296,7 @@ def test_rounding_does_not_mirror_the_axes():
         noise = np.random.default_rng(seed).normal(0, 1e-13, (8, 8))
         matrices = np.diag(np.arange(1.0, 9)) + noise + noise.T, np.eye(8)
         parts = [Part(np.zeros(0), np.zeros(8), sparse.csr_array(m)) for m in matrices]
-        blocks = eliminate(Quadratic(parts, np.ones(8, int)))
+        blocks = eliminate(quadratic(parts, np.ones(8, int)))
         return blocks.forward(np.ones((2, 8)), np.eye(8))[0]
 
     for seed in range(1, 4):

@@ -257,3 +257,17 @@ def test_a_target_keeps_the_data_that_it_was_read_with():
         pm.set_data({"x": np.zeros(2)})
     idata = target.to_inference_data(0, {"scale": np.log([2.0, 3.0])}, check=False)
     np.testing.assert_allclose(draws(idata, "product"), [[2, 2], [3, 3]], rtol=1e-6)
+
+
+def test_correlations_and_persistence_are_followed():
+    with pm.Model() as model:
+        sds = pm.LogNormal.dist(3, 0.5, shape=2)
+        root, rho, _ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=sds)
+        pm.Deterministic("rho", rho[0, 1])
+        pm.MvNormal("b", 0, chol=root, shape=(20, 2))
+        phi, start = pm.Uniform("phi", -1, 1, shape=1), pm.Normal.dist()
+        pm.AR("x", phi, sigma=pm.LogNormal("s"), init_dist=start, shape=20)
+    idata = sample(0, model)
+    assert idata.posterior.attrs["reparameterized"].endswith("given root, phi, s")
+    assert_moments(draws(idata, "rho"), 0, 5**-0.5)
+    assert_moments(draws(idata, "phi"), 0, 3**-0.5)
