@@ -75,12 +75,9 @@ class FindModes:
     def _may_add_modes(self, run: Run, survey: Survey) -> bool:
         """Beside a mode that did not settle, hills that are no peaks mean little."""
         job, first = self._job, survey.visits[0]
-        assert first.sampled is not None and first.sampled.diagnostics is not None
-        needed = min_ess(job.widths.walkers, first.share)
-        is_sound = is_settled(first.sampled.diagnostics, needed)
         return (
             job.seeks_modes
-            and (is_sound or survey.found.hills[first.hill].is_peak)
+            and (_has_settled(job, first) or survey.found.hills[first.hill].is_peak)
             and len(survey.visits) < survey.most_modes(job)
             and run.cost.gradients < job.settings.search_effort * budgets.ALL_MODES
         )
@@ -109,8 +106,13 @@ class FindModes:
     def _test_other_hills(
         self, rng: np.random.Generator, survey: Survey
     ) -> Survey | None:
-        """The best one that is out of the walkers' reach is a mode."""
+        """The best one that is out of the walkers' reach is a mode.
+
+        Walkers that fail to mix reach nothing, so they cannot tell.
+        """
         found = survey.found
+        if not (_has_settled(self._job, survey.visits[0]) or _has_strayed(survey)):
+            return None
         others = [n for n in found.relevant() if n not in found.modes()][:_MAX_TRIALS]
         if not others or survey.left_out():
             return None
@@ -121,6 +123,12 @@ class FindModes:
         if apart:
             found = found.marked(apart[:1], is_mode=True)._replace(quiet_runs=0)
         return survey._replace(found=found)
+
+
+def _has_settled(job: Job, visit: Visit) -> bool:
+    assert visit.sampled and visit.sampled.diagnostics
+    needed = min_ess(job.widths.walkers, visit.share)
+    return is_settled(visit.sampled.diagnostics, needed)
 
 
 def _has_strayed(survey: Survey) -> bool:

@@ -24,6 +24,7 @@ from scipy import special, stats
 
 from blackjax_asvgd._checks import check_borders, check_weights
 from blackjax_asvgd._fitting import estimate_whitening
+from blackjax_asvgd._recipe import budgets
 from blackjax_asvgd._recipe.modes import survey
 from blackjax_asvgd._recipe.modes.bridge import Mass, bridge
 from blackjax_asvgd._recipe.modes.sharing import weights_of
@@ -216,6 +217,19 @@ def test_too_many_modes_warn(monkeypatch):
     case = multimodal.CASES["sixteen_wells"](None)
     _, warning = with_warning(sample, 0, case.model, log_evidence=True)
     assert "too many modes" in warning and "evidence" in warning
+
+
+def test_walkers_that_fail_to_mix_report_no_mode(monkeypatch):
+    """Hills along a thin ridge are out of their reach only because they are slow."""
+    monkeypatch.setattr(budgets, "IN_A_ROW_BEFORE_GIVING_UP", 300)  # only to save time
+    monkeypatch.setattr(budgets, "IN_A_ROW_FOR_A_VERDICT", 300)
+
+    def ring(x):
+        return -(((jnp.linalg.norm(x) - 1) / 3e-4) ** 2) / 2 + x[0]
+
+    idata, warning = with_warning(sample_logdensity, 0, ring, np.ones(3))
+    assert "did not settle" in warning or "disagree" in warning
+    assert "search found" not in warning and "num_modes" not in idata.posterior.attrs
 
 
 def test_another_method_warns_of_modes():
