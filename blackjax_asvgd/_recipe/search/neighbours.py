@@ -25,6 +25,9 @@ from blackjax_asvgd._recipe.search.paths import scatter_seeds
 from blackjax_asvgd._recipe.search.scan import scan
 
 _MAX_FITS = 32  # for one mode; any further hill is a neighbour of those, too
+# A hill that is faint along its line may gain once the other coordinates adapt. If so
+# many fits have found nothing, the lower ones will not either.
+_MAX_IN_VAIN = 4
 # No one step size suits two hills whose widths differ by this factor. So they are two
 # modes, even if one lies inside the other.
 _OTHER_WIDTH = 10.0
@@ -84,13 +87,16 @@ def with_neighbours(
     # Like the leads' widths, these are with all other coordinates held still.
     own_widths = ndtri(0.75) / np.median(np.abs(gradients), axis=0)
 
+    num_in_vain = 0
     for lead in np.argsort(-leads.values, kind="stable"):
         coordinate, place, width, value = (array[lead] for array in leads)
-        moved = np.vstack([point, draws])
         growth = np.log(width / own_widths[coordinate])
+        guess = mode.elbo + value - level + growth  # by the mass along the line
+        if guess < floor and num_in_vain >= _MAX_IN_VAIN:
+            continue
+        moved = np.vstack([point, draws])
         moved[:, coordinate] = place + width * np.append(0, noise[:, coordinate])
         rows, is_nested = job.to_home(moved), abs(growth) > np.log(_OTHER_WIDTH)
-        guess = mode.elbo + value - level + growth  # by the mass along the line
         # A hill that is far worse than that was fitted badly, and must not hide it.
         least = min(guess - _POOR_FIT, mode.elbo)
         tops = np.stack([hill.gaussian.shift for hill in hills if hill.elbo >= least])
@@ -103,6 +109,7 @@ def with_neighbours(
             if job.conditional and guess > max(floor, hill.elbo + _POOR_FIT):
                 return None
             index = outline(hill).place_among(outlines, hills)
+            num_in_vain += hill.elbo < floor or index == number
             if index == len(hills) or hills[index].elbo < floor < hill.elbo:
                 index = len(hills)
                 hills, outlines = [*hills, hill], [*outlines, outline(hill)]

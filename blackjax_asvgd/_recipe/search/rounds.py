@@ -47,7 +47,7 @@ def explore(rng: np.random.Generator, job: Job, before: Exploration) -> Explorat
     found, ends = _after_climbing(rng, evaluate, found, starts)
 
     summits, heights = ends.position[ends.is_finished], ends.value[ends.is_finished]
-    num_heights = _count_heights(evaluate, summits, heights)
+    num_heights = _count_heights(job, summits, heights)
     for number in found.unscanned()[:_SCANS_PER_ROUND]:
         hills = with_neighbours(rng, job, found.hills, number)
         if hills is None:
@@ -67,14 +67,18 @@ def explore(rng: np.random.Generator, job: Job, before: Exploration) -> Explorat
     )
 
 
-def _count_heights(evaluate: Evaluate, summits: np.ndarray, heights: np.ndarray) -> int:
+def _count_heights(job: Job, summits: np.ndarray, heights: np.ndarray) -> int:
     """Rounding also stalls climbs, but with no valley between them and the top."""
     depths = heights.max(initial=-np.inf) - heights
     _, runs = np.unique(np.round(depths / _SAME_HEIGHT), return_index=True)
     if len(runs) < 2:
         return len(runs)
     top, others = summits[runs[0]], summits[runs[1:]]
-    return 1 + int(has_valley(evaluate, top, others, or_kink=False).sum())
+    if job.conditional:  # whose errors make ripples along the scales
+        others = np.where(
+            np.isin(range(len(top)), job.conditional.effects), others, top
+        )
+    return 1 + int(has_valley(job.evaluate, top, others, or_kink=False).sum())
 
 
 def _after_climbing(

@@ -90,7 +90,8 @@ def _climbed(
     """From those places, each along its coordinate alone.
 
     A wide hill whose top is hidden under the known mode has no summit of its own, and
-    the climb comes back across the barrier. Its mass ends at about its width, though.
+    the climb comes back across the barrier. Its mass ends at about its width, though,
+    and its height is about that of the place where the climb began.
     """
     coordinates, units = numbers.astype(int), distances / 4
     if len(coordinates) == 0:
@@ -103,11 +104,13 @@ def _climbed(
         return values, (units * slopes)[:, None]
 
     start = np.zeros((len(places), 1))
-    end = climb(in_units, set_out(start, *in_units(start)), _MAX_STEPS)
+    first = set_out(start, *in_units(start))
+    end = climb(in_units, first, _MAX_STEPS)
     summits = places + units * end.position[:, 0]
     widths = units * end.diagonal[:, 0] ** 0.5
     is_back = np.abs(summits - point[coordinates]) < barriers
-    return Leads(coordinates, summits, np.where(is_back, distances, widths), end.value)
+    widths, values = np.where(is_back, [distances, first.value], [widths, end.value])
+    return Leads(coordinates, summits, widths, values)
 
 
 def _along(
