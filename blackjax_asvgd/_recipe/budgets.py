@@ -18,7 +18,8 @@ ALL_MODES = 4 * SEARCH
 
 # These count gradients in a row, which no width of hardware can shorten. Precision is
 # worth the first. A verdict is worth the second, but only if it is within reach: that
-# is judged once the third has been spent.
-IN_A_ROW, IN_A_ROW_FOR_A_VERDICT, IN_A_ROW_BEFORE_GIVING_UP = 4300, 16_000, 3000
+# is judged once the third has been spent. With the search before the walkers and the
+# test of other hills after them, the first makes a run of about 5,000.
+IN_A_ROW, IN_A_ROW_FOR_A_VERDICT, IN_A_ROW_BEFORE_GIVING_UP = 3600, 16_000, 3000
 # The last two are for each so many effective draws of the user's `min_ess`.
 ESS_FOR_A_BUDGET = 100

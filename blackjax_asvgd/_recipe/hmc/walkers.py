@@ -30,6 +30,9 @@ class Walkers(NamedTuple):
         """How long a history may be before its size matters."""
         return _MANY_NUMBERS // self.cloud.position.size
 
+    def has_halved_steps(self) -> bool:
+        return self.largest_size < 1
+
     def can_halve_steps(self) -> bool:
         return 2 * self.steps_per_move() <= MAX_LEAPFROG_STEPS
 

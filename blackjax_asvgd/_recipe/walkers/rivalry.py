@@ -24,7 +24,9 @@ def with_the_better_side(
 
     A long history gives a truer ``price`` of an effective draw than one move does.
     """
-    if job.conditional is None or (price or _price(job, walkers, history)) < _DEAR:
+    # Steps that were halved for a neck would double the other side's price too.
+    dear = _DEAR * (2 if walkers.has_halved_steps() else 1)
+    if job.conditional is None or (price or _price(job, walkers, history)) < dear:
         return walkers
     other = AS_WRITTEN if walkers.coordinates is job.conditional else job.conditional
     rival = retune(job, walkers._replace(coordinates=other, largest_size=1), history)

@@ -141,7 +141,10 @@ def _retuned(
         walkers = retune(job, old, state.history)
         before, after = (w.whitening.stretch.max(initial=1) for w in (old, walkers))
         ess = state.diagnostics.ess_bulk.min() * spent.sequential / state.sequential
-        is_cold = ess < _STILL_WARMING * job.widths.walkers
+        # Those whose steps were halved have dropped one history already.
+        is_cold = (
+            ess < _STILL_WARMING * job.widths.walkers and not old.has_halved_steps()
+        )
         is_outdated = is_cold or after > _STILL_SPREADING * before
     walkers, restarts = _tried(rng, job, state, walkers)
     if restarts:
@@ -170,10 +173,12 @@ def _tried(
 ) -> tuple[Walkers, bool]:
     """The walkers on the better side, and whether they should start a new history.
 
-    One that is too slow for the checks would hold back what a new side gathers.
+    One that is too slow for the checks would hold back what a new map gathers, and may
+    lack what the old map could not reach.
     """
     assert state.diagnostics
     ess, count = state.diagnostics.ess.min(), job.widths.walkers
     price = state.sequential * count / ess
     new = with_the_better_side(rng, job, walkers, state.history, price)
-    return new, new.coordinates is not walkers.coordinates and ess < min_ess(count)
+    is_new = new.coordinates is not state.walkers.coordinates
+    return new, is_new and ess < min_ess(count)
