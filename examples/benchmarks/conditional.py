@@ -1,4 +1,4 @@
-"""``adaptive_asvgd`` through ``reparameterize``, with no options, on ten hierarchies.
+"""``adaptive_asvgd`` through ``reparameterize``, with no options, on hierarchies.
 
 An error is given as a share of its limit. The limits are 0.1 sd for a mean and 15% for
 an sd, or for the large posteriors those of large.py.
@@ -20,7 +20,7 @@ from blackjax_asvgd import ConvergenceWarning, from_model
 
 NAMES = [
     *("schools_centred", "seeds", "radon_slopes", "lsat", "gems", "grouseticks"),
-    *("radon_all", "sp500", "election88", "accel_splines"),
+    *("radon_all", "sp500", "election88", "accel_splines", "chicks", "contraception"),
 ]
 LIMITS, MAX_STEPS = (0.1, 0.15), 100
 

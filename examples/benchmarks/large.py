@@ -65,7 +65,7 @@ def nuts(seed, model, data, max_seconds, moves_at_a_time=5):
 
 
 def least_ess(sites):
-    chains = np.concatenate([np.atleast_3d(x) for x in sites.values()], axis=2)
+    chains = posteriors.as_columns(sites)
     return min(float(az.ess(chains[..., n])) for n in range(chains.shape[2]))
 
 
@@ -81,8 +81,9 @@ def errors(draws, reference):
     for site, truth in reference["sites"].items():
         low, median, high = np.quantile(draws[site], [0.05, 0.5, 0.95], axis=(0, 1))
         span = np.subtract(truth["q95"], truth["q05"])
-        found = (median - truth["q50"]) * 3.29 / span, (high - low) / span - 1
-        gaps.append([np.abs(gap).max() for gap in found])
+        with np.errstate(all="ignore"):  # a Cholesky factor has fixed entries
+            found = (median - truth["q50"]) * 3.29 / span, (high - low) / span - 1
+        gaps.append([np.abs(gap)[span > 0].max() for gap in found])
     worst = np.max(gaps, axis=0)
     limits = np.array([0.1, 0.15]) + 4 / np.sqrt(reference["least_ess"])
     return {"median": worst[0], "width": worst[1], "of the limit": max(worst / limits)}

@@ -214,7 +214,7 @@ def cached_reference(name):
 
 def _reference_file(name, posteriordb):
     """One of your own, beside the clone, goes before the cache."""
-    beside = Path(posteriordb).resolve().parent
+    beside, name = Path(posteriordb).resolve().parent, name.removeprefix("centred_")
     files = f"references/{name}", f"references/field_{name}", f"{name}_reference"
     own = (beside / f"{file}.json" for file in files)
     return next(filter(Path.is_file, own), cached_reference(name))
@@ -230,6 +230,12 @@ def by_element(sites):
             for i in range(len(summary["mean"])):
                 reference[f"{site}[{i + 1}]"] = {k: v[i] for k, v in summary.items()}
     return reference
+
+
+def as_columns(sites):
+    """Chains x draws x the numbers that vary, as not all of a Cholesky factor do."""
+    chains = np.dstack([np.reshape(x, (*x.shape[:2], -1)) for x in sites.values()])
+    return chains[..., np.ptp(chains, axis=(0, 1)) > 0]
 
 
 def summarise(draws, axis=None):

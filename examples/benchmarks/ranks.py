@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import handlers, sample
+from numpyro import deterministic, handlers, sample
 from posteriors import vector
 from scipy import interpolate, stats
 from tables import print_table
@@ -46,7 +46,31 @@ def random_walk(y=None):
     )
 
 
-MODELS = {model.__name__: model for model in (crossed, spline, random_walk)}
+def correlated_slopes(y=None):
+    sds = jnp.stack([sample(f"scale_{n}", dist.HalfNormal(1)) for n in ("a", "b")])
+    root = sample("root", dist.LKJCholesky(2, 2))
+    deterministic("correlation", root[1, 0])
+    prior = dist.MultivariateNormal(
+        vector("beta", dist.Normal(), 2), scale_tril=sds[:, None] * root
+    )
+    a, b = vector("effects", prior, 15)[ROWS].T
+    noise = sample("scale_noise", dist.LogNormal(-0.5, 0.5))
+    sample("y", dist.Normal(a + b * (COLUMNS - 3.5) / 3.5, noise), obs=y)
+
+
+def autoregression(y=None):
+    phi = sample("persistence", dist.Uniform(-1, 1))
+    shocks = sample("scale_steps", dist.HalfNormal(1)) * vector("z", dist.Normal(), 100)
+    shocks = shocks.at[0].divide(jnp.sqrt(1 - phi**2))
+    _, x = jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, 0.0, shocks)
+    noise = sample("scale_noise", dist.LogNormal(-0.5, 0.5))
+    sample("y", dist.Normal(sample("mean", dist.Normal()) + x, noise), obs=y)
+
+
+MODELS = {
+    model.__name__: model
+    for model in (crossed, spline, random_walk, correlated_slopes, autoregression)
+}
 
 
 def measure(model, num_sets):
@@ -57,7 +81,7 @@ def measure(model, num_sets):
         idata = blackjax_asvgd.sample(seed, model, (truth["y"]["value"],), **options)
         runs.append(idata.posterior.attrs)
         for site in truth:
-            if site.startswith("scale"):
+            if site.startswith(("scale", "correlation", "persistence")):
                 is_below = idata.posterior[site].values < truth[site]["value"]
                 ranks.setdefault(site, []).append(is_below.mean())
     chances = [stats.kstest(each, "uniform").pvalue for each in ranks.values()]

@@ -53,11 +53,10 @@ def make(name, folder, num_draws):
 
     runs = map(chain, jax.random.split(jax.random.key(0), NUM_CHAINS))
     draws, divergences = jax.tree.map(lambda *x: np.stack(x), *runs)
-    chains = np.concatenate([np.atleast_3d(x) for x in draws.values()], axis=2)
     return {
         "source": f"BlackJAX's NUTS, {NUM_CHAINS} chains of {num_draws} draws",
         "divergences": int(divergences.sum()),
-        **standard_errors(chains),
+        **standard_errors(posteriors.as_columns(draws)),
         "sites": {site: summarise(x, name in LARGE) for site, x in draws.items()},
     }
 
@@ -83,7 +82,7 @@ def standard_errors(chains):
 
 def main():
     names = [name for name in posteriors.OTHERS if name not in posteriors.WITH_DRAWS]
-    names += LARGE
+    names += [name for name in LARGE if not name.startswith("centred_")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("posteriordb", help="the top folder of a clone")
     parser.add_argument("--posteriors", nargs="+", choices=names, default=names)
