@@ -132,12 +132,14 @@ def test_jax_has_numpys_values_and_gradients(model, float64):
         np.testing.assert_allclose(ours, numpys, rtol=1e-7, atol=1e-8)
 
 
-def test_a_free_entry_is_measured_by_its_rows_diagonal():
-    conditional, _, _, sites = fitted(free_entries)
-    entries, diagonals = (
-        np.array(conditional.of_scales[-1]) - np.flatnonzero(sites == "t")[0]
+def test_free_entries_are_measured_by_sds_and_partial_correlations(float64):
+    conditional, z, _, sites = fitted(free_entries)
+    columns = z.T.copy()
+    for each in conditional.of_scales[-2:]:
+        columns, _, _ = each.forward(columns)
+    np.testing.assert_allclose(
+        by_entries(columns[sites == "t", 0]), by_angles(z[0, sites == "t"])
     )
-    assert [*zip(entries, diagonals, strict=True)] == [(3, 1), (4, 2), (5, 2)]
 
 
 def part_of(design):
