@@ -61,6 +61,8 @@ def _marginal_shapes(z: Any, g: Any, whitening: Whitening) -> Any:
     joint distribution to suit them.
     """
     xp, axes = namespace(z), unit_axes(whitening)
+    if len(axes.stretch) == 0:  # the two sets are the same
+        return _along_lines(z.T, g.T).T / len(z)
     lines = [(axes.to_position(a).T, a.T) for a in (z, g)]
     if xp is np:  # in turn, which needs half the memory
         own, white = map(_along_lines, *lines)
@@ -82,7 +84,8 @@ def _along_lines(points: Any, slopes: Any) -> Any:
     size = max(_POINTS_AT_ONCE // points.shape[1], 1)
     if isinstance(points, Array):
         return map_blocks(along, size, points, slopes)[0]
-    return map_rows(along, [points, slopes], size, in_threads=True)[0]
+    rows = [np.ascontiguousarray(array) for array in (points, slopes)]
+    return map_rows(along, rows, size, in_threads=True)[0]
 
 
 def _covariance(z: Any, g: Any, axes: Any, weights: Any) -> Any:

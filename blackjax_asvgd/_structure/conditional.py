@@ -35,7 +35,8 @@ _FAR_TAIL, _RESOLUTION = 5.0, 0.01
 class Conditional(NamedTuple):
     effects: np.ndarray  # their indices
     curves: Curves
-    stretch: np.ndarray  # S: (effect, curve)
+    stretch: np.ndarray  # the distinct rows of S, which is (effect, curve)
+    kinds: np.ndarray  # for each effect, its row
     weights: Weights
     normal: Blocks | Factorised  # w given those
     of_scales: Sequence[Shares | FreeEntries] = ()  # further maps, after the bends
@@ -64,7 +65,8 @@ class Conditional(NamedTuple):
 
         # 4. x = w / D
         if is_stretched := self.stretch.any():
-            totals, shrink = self.stretch.sum(axis=0), xp.exp(self.stretch @ -values)
+            totals = np.bincount(self.kinds) @ self.stretch
+            shrink = xp.exp(self.stretch @ -values)[self.kinds]
             log_jacobian -= totals @ values
             w *= shrink
         position = assign(x, self.effects, w).T
@@ -85,7 +87,7 @@ class Conditional(NamedTuple):
             in_z = np.array(gradient.T, float, order="C")
             in_w, in_stretch = in_z[self.effects], 0
             if is_stretched:
-                in_stretch = self.stretch.T @ (in_w * w) + totals[:, None]
+                in_stretch = self.stretch[self.kinds].T @ (in_w * w) + totals[:, None]
                 in_w *= shrink
             in_z[self.effects], in_weights = back(in_w)
             in_values = through_weights(in_weights, in_z) - in_stretch
@@ -114,7 +116,7 @@ class Conditional(NamedTuple):
                 rows = each.inverse(rows)
             z = (self.walls.inverse(rows) if self.walls else rows).T.copy()
             values, _ = self.curves.at(z)
-            w = z[self.effects] * np.exp(self.stretch @ values)
+            w = z[self.effects] * np.exp(self.stretch @ values)[self.kinds]
             z[self.effects] = self.normal.inverse(self.weights.at(z, values)[0], w)
             for step in reversed(self.of_scales):
                 step.undo(z)

@@ -20,6 +20,10 @@ from blackjax_asvgd._structure.quadratic import Part, Quadratic
 # come before the effects that have no scale.
 _FEW = 100
 _MAX_FILL = 10  # entries that summing out may make, for each that it removes
+# If the data has less than this share of an effect's precision, the effect follows its
+# neighbours in the same way whatever the scales are.
+_HARDLY_INFORMED = 0.05
+_WORTH_A_BLOCK = 0.25  # a share of the effects. Fewer would leave the rest too dense.
 _FLOOR = 1e-12  # under a precision of 1, so that a flat axis stays finite
 
 
@@ -34,7 +38,11 @@ def eliminate(quadratic: Quadratic) -> Blocks:
         if len(effects) > MAX_DENSE and (
             is_summed or not _is_diagonal(_within(parts, effects))
         ):
-            order += np.array_split(effects, -(-len(effects) // MAX_DENSE))
+            is_fine = _hardly_informed(parts, effects, priors[effects[0]], is_left)
+            if is_fine.mean() > _WORTH_A_BLOCK and not is_summed:
+                order += [effects[~is_fine], effects[is_fine]]
+            else:
+                order += np.array_split(effects, -(-len(effects) // MAX_DENSE))
             continue
         if is_summed:
             parts = _out_of_the_sums(parts, sums, effects, is_left)
@@ -44,6 +52,24 @@ def eliminate(quadratic: Quadratic) -> Blocks:
         blocks = [block._replace(sums=sums[:, effects]), *blocks]
         log_volume += volume
     return Blocks(blocks, log_volume)
+
+
+def _hardly_informed(
+    parts: Sequence[Part], effects: np.ndarray, own: int, is_left: np.ndarray
+) -> np.ndarray:
+    """Such effects, no two of them neighbours, which as a block need no dense axes.
+
+    In a series they are every second one, and then every second of the rest.
+    """
+    rows = sum(part.curvature[effects] for part in parts)
+    within = sparse.csr_array(rows[:, effects])  # type: ignore[index]
+    prior = parts[own].curvature.diagonal()[effects]
+    is_fine = prior > (1 - _HARDLY_INFORMED) * within.diagonal()
+    is_fine &= (rows != 0) @ is_left.astype(int) <= _MAX_FILL
+    for effect, neighbours in enumerate(np.split(within.indices, within.indptr[1:-1])):
+        if is_fine[effect]:
+            is_fine[neighbours[neighbours > effect]] = False
+    return is_fine
 
 
 def _out_of_the_sums(

@@ -123,9 +123,8 @@ def _conditional_at(
         raise TooDenseError
     powers, *_, entries = zip(*parts, strict=True)
     weights = Weights(np.stack(powers), [m.triangle for m in mixed], np.array(entries))
-    return Conditional(
-        effects, scaling.curves, scaling.stretch[effects], weights, normal
-    )
+    stretch, kinds = np.unique(scaling.stretch[effects], return_inverse=True, axis=0)
+    return Conditional(effects, scaling.curves, stretch, kinds.ravel(), weights, normal)
 
 
 def _climbed(

@@ -230,12 +230,28 @@ def test_variances_that_add_are_measured_by_their_total_and_their_ratio():
     np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4)
 
 
+def series(count, information):
+    """A random walk's blocks, and the curvatures of its parts."""
+    steps = sparse.eye_array(count) - sparse.eye_array(count, k=-1)
+    matrices = 0 * steps, steps.T @ steps, information * sparse.eye_array(count)
+    parts = [Part((), np.ones(count), sparse.csr_array(m)) for m in matrices]
+    return eliminate(quadratic(parts, np.ones(count, int))), matrices
+
+
+@pytest.mark.parametrize("weight", [0.1, 1, 10])
+def test_a_series_that_the_data_hardly_informs_needs_few_dense_axes(weight):
+    blocks, matrices = series(1000, 1e-3)
+    assert sum(len(b.effects) for b in blocks.each if not sparse.issparse(b.axes)) < 256
+    weights = np.outer([1, weight, 1], np.ones(1000))
+    mean, ahead = (blocks.forward(weights, u * np.eye(1000))[0] for u in (0, 1))
+    precision = weight * matrices[1] + matrices[2]
+    widths = np.linalg.eigvalsh((ahead - mean).T @ precision @ (ahead - mean)) ** -0.5
+    np.testing.assert_allclose(widths, 1, atol=0.05)
+
+
 def test_the_code_to_compile_does_not_grow_with_the_length_of_a_series():
     def size_of_the_code(count):
-        steps = sparse.eye_array(count) - sparse.eye_array(count, k=-1)
-        matrices = 0 * steps, steps.T @ steps, sparse.eye_array(count)
-        parts = [Part((), np.ones(count), sparse.csr_array(m)) for m in matrices]
-        blocks = eliminate(quadratic(parts, np.ones(count, int)))
+        blocks, _ = series(count, 1)
         inputs = np.c_[[1.0, 2, 3]], RNG.normal(size=(count, 1))
         in_jax = jax.jit(lambda *inputs: blocks.forward(*inputs)[0])
         wanted = blocks.forward(*inputs)[0]
