@@ -54,6 +54,9 @@ class Factorised(NamedTuple):
             in_u, in_precision, in_information = dense.pull_back(u_border, in_border)
             in_w[self.inner], in_w[self.border] = in_white, in_u.T
             in_corner = np.concatenate([in_precision, in_information[..., None]], 2)
+            in_weights = self.corner.T @ in_corner.reshape(len(given), -1).T
+            if not self.levels:
+                return in_w, in_weights
 
             in_gram = np.zeros((len(given), given.shape[1], given.shape[1]))
             in_gram[:, :-1] = -in_corner
@@ -66,11 +69,8 @@ class Factorised(NamedTuple):
             in_entries = np.zeros((self.entries.shape[0], len(given)))
             in_entries[: len(sd)] = in_log_sd / (-2 * factor.diagonal)
             left, right = np.hstack([inner, in_across]), np.hstack([in_scaled, solved])
-            in_weights = self.entries.T @ factor.pull_back(left, right, in_entries)
-            in_weights += self.across.T @ in_across.reshape(-1, len(given))
-            return in_w, in_weights + self.corner.T @ in_corner.reshape(
-                len(given), -1
-            ).T
+            in_weights += self.entries.T @ factor.pull_back(left, right, in_entries)
+            return in_w, in_weights + self.across.T @ in_across.reshape(-1, len(given))
 
         log_jacobian += xp.log(sd).sum(axis=(0, 1))
         return assign(w, self.border, border.T), log_jacobian, pull_back

@@ -40,16 +40,18 @@ def _without_loops(matrix: Any) -> Any:
 def _borders(graph: Any) -> list[np.ndarray]:
     """Those to try: the effects with most links, as far as they are full, or many."""
     hubs: list[np.intp] = []
-    degrees, counts = np.diff(graph.indptr).astype(int), []
+    degrees, num_full = np.diff(graph.indptr).astype(int), 0
     if (size := len(degrees)) <= CHEAP_TO_FACTORISE:
         return [np.arange(size)]
-    while len(hubs) < MAX_DENSE and (not hubs or degrees.max() > _MAX_LINKS):
-        hubs.append(hub := degrees.argmax())
-        counts.append(degrees[hub])
+    while len(hubs) < min(size, MAX_DENSE):
+        hub, others = degrees.argmax(), size - len(hubs) - 1
+        if hubs and degrees[hub] <= _MAX_LINKS and 2 * degrees[hub] < others:
+            break
+        hubs.append(hub)
+        num_full += _FULL * degrees[hub] >= others
         degrees[graph.indices[graph.indptr[hub] : graph.indptr[hub + 1]]] -= 1
         degrees[hub] = -1
-    num_full = max(np.sum(np.multiply(counts, _FULL) > size), 1)
-    return [np.sort(hubs[:num_full]), np.sort(hubs)]
+    return [np.sort(hubs[: max(num_full, 1)]), np.sort(hubs)]
 
 
 def _planned(graph: Any, border: np.ndarray) -> _Plan | None:

@@ -128,11 +128,17 @@ def fit(model, sizes):
         return fit_conditional(rng, terms, np.zeros(len(sites))), density, sites
 
 
-@functools.cache
-def fitted(model):
-    (conditional, centre), density, sites = fit(model, MODELS[model])
-    z = centre + np.random.default_rng(1).normal(0, 0.5, (4, len(centre)))
-    return conditional, z, density, sites
+def fits_of(models):
+    @functools.cache
+    def fitted(model):
+        (conditional, centre), density, sites = fit(model, models[model])
+        z = centre + np.random.default_rng(1).normal(0, 0.5, (4, len(centre)))
+        return conditional, z, density, sites
+
+    return fitted
+
+
+fitted = fits_of(MODELS)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -147,7 +153,7 @@ def test_the_scales_are_found(model):
 def test_a_free_entry_of_a_cholesky_factor_does_not_stand_in_for_the_scales():
     days = np.tile(np.arange(10), 12)
     rng = np.random.default_rng(1)
-    a, b = rng.normal(0, [[30], [6]], (2, 12))[:, GROUP]
+    a, b = rng.normal(0, [[60], [6]], (2, 12))[:, GROUP]  # both well above the noise
     y = rng.normal(a + b * days, 25)
 
     def slopes(s, t, entry, x):
@@ -167,7 +173,10 @@ def test_the_scale_of_the_noise_alone_needs_no_map():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
-    conditional, z, density, _ = fitted(model)
+    assert_consistent(*fitted(model)[:3])
+
+
+def assert_consistent(conditional, z, density):
     position, log_jacobian = conditional.to_model(z)
     np.testing.assert_allclose(conditional.from_model(position), z, atol=1e-6)
 

@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal
 from scipy import sparse
 from scipy.signal import lfilter
-from test_conditional import fit, normal
+from test_conditional import assert_consistent, fits_of, normal
 
 from blackjax_asvgd._structure.curvature import TooDenseError
 from blackjax_asvgd._structure.ordering import factorise
@@ -89,11 +89,7 @@ MODELS = {
 }
 
 
-@functools.cache
-def fitted(model):
-    (conditional, centre), density, sites = fit(model, MODELS[model])
-    z = centre + np.random.default_rng(1).normal(0, 0.5, (4, len(centre)))
-    return conditional, z, density, sites
+fitted = fits_of(MODELS)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -106,16 +102,7 @@ def test_normal_effects_become_standard_normal_however_they_are_mixed(model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
-    conditional, z, density, _ = fitted(model)
-    position, log_jacobian = conditional.to_model(z)
-    np.testing.assert_allclose(conditional.from_model(position), z, atol=1e-6)
-    points = z[0] + 1e-5 * np.eye(z.shape[1]) * np.array([[[1]], [[-1]]])
-    ahead, behind = conditional.to_model(points)[0]
-    _, log_volume = np.linalg.slogdet((ahead - behind) / 2e-5)
-    assert log_jacobian[0] == pytest.approx(log_volume, abs=1e-4)
-    ahead, behind = conditional.evaluate(density, points)[0]
-    gradient = conditional.evaluate(density, z)[1][0]
-    np.testing.assert_allclose((ahead - behind) / 2e-5, gradient, rtol=1e-4, atol=1e-4)
+    assert_consistent(*fitted(model)[:3])
 
 
 @pytest.mark.parametrize("model", [free_entries, stationary_series])
@@ -145,6 +132,10 @@ def test_free_entries_are_measured_by_sds_and_partial_correlations(float64):
 def part_of(design):
     matrix = sparse.csr_array(design.T @ design + sparse.eye_array(design.shape[1]))
     return Part(np.zeros(0), np.cos(np.arange(design.shape[1])), matrix)
+
+
+def test_a_full_precision_has_no_levels():
+    assert not factorise([part_of(RNG.normal(size=(100, 64)))]).levels
 
 
 def factors(*sizes):
