@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, history: Sequence[np.ndarray], columns: Columns) -> "Reference":
         """For arrays of walkers x moves x features."""
-        terms = shares(*map_columns(lambda x: (x.mean(axis=1), x.var(axis=1)), history))
+        terms = shares(*map_columns(partial(_moments, axis=1), history))
         squares = terms.variance
         is_ignored = ~(squares.max(axis=0) < _DOMINANT_SHARE * squares.sum(axis=0))
         is_ignored[columns.coordinates] = False
@@ -73,7 +74,12 @@ class Reference(NamedTuple):
 
     def gaps(self, features: Sequence[np.ndarray]) -> np.ndarray:
         """2 x F: how far a cloud's means and sds are off, in sds."""
-        moments = map_columns(lambda x: (x.mean((0, 1)), x.std((0, 1))), features)
-        found = np.abs(np.subtract(moments, [self.mean, self.sd]))
+        mean, variance = map_columns(partial(_moments, axis=(0, 1)), features)
+        found = np.abs([mean - self.mean, np.sqrt(variance) - self.sd])
         found = np.nan_to_num(found / unit(self.mean, self.sd), nan=np.inf)
         return np.where(self.is_ignored, 0, found)
+
+
+def _moments(values: np.ndarray, axis: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Summed in float32, a site's constant entries would seem to drift."""
+    return values.mean(axis, float), values.var(axis, float)

@@ -41,3 +41,13 @@ def test_a_logit_may_be_further_off_than_the_value_that_people_read():
     cloud = rng.normal(size=(20_000, 3))
     logit, _, value = reference.drift([(cloud + 0.17)[None]], columns)
     assert logit < 1 < value and reference.drift([(cloud + 0.3)[None]], columns)[0] > 1
+
+
+def test_constant_entries_do_not_drift_in_float32():
+    rng, constants = np.random.default_rng(0), np.linspace(0.1, 3, 30, dtype=np.float32)
+    columns = Columns(["x"], ["data"] * 30)
+    history, cloud = (
+        [rng.normal(size=(*shape, 2)), np.tile(constants, (*shape, 1))]
+        for shape in ((64, 70), (4, 512))
+    )
+    assert Reference.of(history, columns).drift(cloud, columns).max() < 1
