@@ -16,6 +16,9 @@ from blackjax_asvgd._fitting.whitening import Whitening, damped_whitening
 _SMALL_GAIN, _MIN_RATE, _MAX_REFITS = 0.1, 0.01, 15
 _MIN_FINITE_SHARE = 1 / 8  # of a Gaussian's draws, to learn anything from them
 _DRAWS_PER_DIMENSION, _FIT_DRAWS = 4, (64, 256)  # a dense fit needs 2 d
+# Far out, terms that should cancel can leave rounding errors of any size and sign. So
+# draws that scatter by more nats than those of any fit are distrusted, by a factor.
+_WILD, _DISTRUST = 1e3, 100
 
 
 class Fit(NamedTuple):
@@ -109,4 +112,7 @@ def elbo_less_volume(values: Any, noise: Any) -> Any:
     finite = xp.isfinite(values)
     share = finite.mean(axis=-1)
     weights = xp.where(finite, values + 0.5 * xp.sum(noise**2, axis=1), 0)
-    return xp.where(share > 0, weights.mean(axis=-1) / share + xp.log(share), -xp.inf)
+    mean = weights.mean(axis=-1) / share
+    excess = xp.where(finite, weights, -xp.inf).max(axis=-1) - mean
+    mean -= _DISTRUST * xp.maximum(excess - _WILD, 0)
+    return xp.where(share > 0, mean + xp.log(share), -xp.inf)
