@@ -49,7 +49,7 @@ def find_free_entries(
     rng: np.random.Generator, triangles: Sequence[Triangle], dimension: int
 ) -> list[FreeEntries]:
     points = rng.uniform(0.5, 2, (dimension, 8))
-    columns: dict[int, dict[int, int]] = defaultdict(dict)
+    columns: dict[Any, dict[int, int]] = defaultdict(dict)
 
     def in_proportion(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         return np.ptp(np.log(np.abs(values / candidates)), axis=1) < NEGLIGIBLE

@@ -76,7 +76,8 @@ def _guess(x: np.ndarray, logs: np.ndarray, scale: int) -> Funnel:
     scores[scale] = 0
     scores *= np.sign(scores @ np.abs(scores))
     children = np.flatnonzero(scores >= scores.max() / 2)
-    rate = 2 * np.polyfit(x[:, scale], logs[:, children].mean(axis=1), 1)[0]
+    (variance, covariance), _ = np.cov(x[:, scale], logs[:, children].mean(axis=1))
+    rate = 2 * covariance / variance
     origin, zeros = x[:, [scale]].mean(axis=0), np.zeros(len(children))
     no_change = zeros, zeros + 1, zeros, zeros[None]
     return Funnel(np.array([scale]), origin, rate, children, *no_change)
