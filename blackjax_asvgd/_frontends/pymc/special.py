@@ -14,6 +14,7 @@ from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.jax.dispatch import jax_funcify
 from pytensor.scalar.math import BetaInc
+from pytensor.scalar.math import betainc as scalar_betainc
 from pytensor.tensor.elemwise import Elemwise
 
 
@@ -45,6 +46,9 @@ betainc.defjvps(partial(_in_a_shape, 0), partial(_in_a_shape, 1), _in_x)
 
 class _BetaInc(BetaInc):
     """An operation of our own, so that PyTensor's keeps its conversion for others."""
+
+    def output_types(self, types: Any) -> Any:
+        return scalar_betainc.output_types(types)  # type: ignore[attr-defined]
 
 
 @jax_funcify.register(_BetaInc)

@@ -126,7 +126,8 @@ def intervals():
 @small
 def transforms_with_named_axes():
     pmd.Uniform("whole", 0, 10, dims="three")
-    pmd.Pareto("tail", 2.0, 1.0)
+    if hasattr(pmd, "Pareto"):  # which PyMC 6.3 lacks
+        pmd.Pareto("tail", 2.0, 1.0)
     pmd.ZeroSumNormal("effect", core_dims="three", dims="three")
     pmd.Dirichlet("p", pmd.as_xtensor(np.ones(3), dims=("three",)), core_dims="three")
     pmd.Uniform("narrowed", 0, 10, default_transform=IntervalTransform(0, 1))
