@@ -19,11 +19,13 @@ from blackjax_asvgd._basics import repair_numpyro as _repair_numpyro
 if _typing.TYPE_CHECKING:
     from blackjax_asvgd import adaptation, plots
     from blackjax_asvgd._api import (
+        add_log_prior,
         add_posterior_predictive,
         add_prior_predictive,
         compare,
         from_logdensity,
         from_model,
+        refit_wrapper,
         sample,
         sample_logdensity,
     )
@@ -41,6 +43,7 @@ __all__ = [
     "ResampleInfo",
     "adaptation",
     "adaptive_asvgd",
+    "add_log_prior",
     "add_posterior_predictive",
     "add_prior_predictive",
     "asvgd",
@@ -51,6 +54,7 @@ __all__ = [
     "kernel_stein_discrepancy",
     "kernels",
     "plots",
+    "refit_wrapper",
     "resample",
     "sample",
     "sample_logdensity",

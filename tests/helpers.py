@@ -2,6 +2,7 @@ import itertools
 import os
 import warnings
 from functools import partial
+from importlib import metadata
 from pathlib import Path
 
 import jax
@@ -16,6 +17,10 @@ DATA = ROOT / "tests" / "data"
 POSTERIORDB = ROOT.parent / "shared" / "data" / "posteriordb"
 needs_posteriordb = pytest.mark.skipif(
     not POSTERIORDB.is_dir(), reason="needs posteriordb in ../shared/data/posteriordb"
+)
+
+needs_arviz_1 = pytest.mark.skipif(
+    metadata.version("arviz").startswith("0."), reason="ArviZ 0.23 lacks this function"
 )
 
 # For the scripts that tests run in processes of their own.
@@ -36,6 +41,11 @@ def assert_moments(values, mean, sd, tolerance=0.1):
     """Both to within ``tolerance`` true sds."""
     np.testing.assert_allclose((values.mean(axis=0) - mean) / sd, 0, atol=tolerance)
     np.testing.assert_allclose(values.std(axis=0) / sd, 1, atol=tolerance)
+
+
+def elpd_of(found):
+    """On either version of ArviZ."""
+    return found.elpd_loo if hasattr(found, "elpd_loo") else found.elpd
 
 
 def with_warning(fn, *args, **kwargs):

@@ -9,7 +9,7 @@ import calibration
 import matplotlib.pyplot as plt
 import neural_network
 import pytest
-from helpers import ROOT
+from helpers import ROOT, needs_arviz_1
 
 import blackjax_asvgd
 
@@ -21,6 +21,11 @@ def code_blocks(page):
 
 
 @pytest.mark.slow
+# Both come from ArviZ's own work on an outlier.
+@pytest.mark.filterwarnings(
+    "ignore:Estimated shape",
+    "ignore:overflow encountered in exp:RuntimeWarning:xarray.*",
+)
 @pytest.mark.parametrize(
     "page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name
 )
@@ -30,6 +35,8 @@ def test_the_code_on_each_page_runs_with_its_assertions(page, tmp_path, monkeypa
     assert "assert " in code
     if "import pymc" in code:
         pytest.importorskip("pymc", reason="needs the extra `pymc`, and Python 3.12")
+    if "az.loo_kfold" in code and needs_arviz_1.args[0]:
+        pytest.skip(needs_arviz_1.kwargs["reason"])
     exec(compile(code, str(page), "exec"), {})
     plt.close("all")
 
@@ -75,7 +82,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [
-                re.sub(r"[^\w ]", "", h).lower().replace(" ", "-") for h in headings
+                re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings
             ]
 
 

@@ -24,7 +24,7 @@ LAYERS = [
 RECIPE = [
     *("budgets", "widths", "clouds", "features", "territories", "coordinates", "hmc"),
     *("job", "search", "walkers", "modes", "polish", "alone", "judge"),
-    *("going_on", "warm_start", "methods", "recipe"),
+    *("going_on", "warm_start", "methods", "refits", "held_out", "recipe"),
 ]
 OWNERS = {
     "numpyro": ("_frontends",),

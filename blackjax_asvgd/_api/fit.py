@@ -57,6 +57,7 @@ class Fit:
         self._recipe = Recipe(target, settings, mesh)
         self._groups = Groups(problem, labels, settings.num_particles)
         self.density, self.structure = self._recipe.density, self._recipe.structure
+        self.refits = self._recipe.refits
         self.meter = self._recipe.method.meter
         self.notes: list[str] = []  # on what the result lacks
         self._seconds = 0.0

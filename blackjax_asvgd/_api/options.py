@@ -28,6 +28,29 @@ _DIMENSIONS_FOR_MANY = range(33, 513)
 # The run's time grows in step with these, and at these values is hours for most models.
 _LIMITS = {"min_ess": 1_000_000, "search_effort": 1000}
 
+# Other samplers' options, by what to do here.
+_HABITS = {
+    "Use `num_particles`, the number of draws in each chain.": (
+        "draws samples num_samples num_draws n_samples iter iter_sampling"
+    ),
+    "Use `num_chains`.": "chains nchains n_chains",
+    "None is needed: the warm-up ends by itself.": (
+        "tune warmup num_warmup iter_warmup burn_in burnin discard_tuned_samples"
+    ),
+    "None is needed: the steps are tuned, and shortened where moves diverge.": (
+        "target_accept target_accept_prob adapt_delta max_treedepth max_tree_depth "
+        "dense_mass step nuts nuts_sampler"
+    ),
+    "None is needed: all cores are used.": "cores chain_method",
+    "None is needed: the draws are nearly independent.": "thin thinning",
+    "Pass the seed as the first argument, `rng_key`.": "random_seed seed key rng",
+    "Use `initial_values`.": "initvals init inits init_params start",
+    "Use `progress_bar`.": "progressbar",
+    "None is needed: the result is ArviZ's, with the log-likelihood.": (
+        "return_inferencedata idata_kwargs"
+    ),
+}
+
 
 class Options(TypedDict, total=False):
     """See :func:`blackjax_asvgd.sample` for their meanings and defaults."""
@@ -40,6 +63,7 @@ class Options(TypedDict, total=False):
     refresh: bool
     reparameterize: bool
     search_effort: float
+    relabel: bool | None
     log_evidence: bool
     min_ess: float | None
     friction: float
@@ -61,10 +85,8 @@ def read_settings(
     cloud: np.ndarray | None = None,
 ) -> Settings:
     """Check the options. The density or a user's first cloud sets the size."""
-    for name in options.keys() - Options.__optional_keys__:
-        known = sorted(Options.__optional_keys__)
-        guesses = difflib.get_close_matches(name, known, 1) or known
-        raise TypeError(f"There is no option `{name}`. Try `{'`, `'.join(guesses)}`.")
+    if unknown := [name for name in options if name not in Options.__optional_keys__]:
+        raise TypeError(" ".join(map(_on_an_unknown_option, unknown)))
     method = options.get("method", "asvgd")
     if method not in METHODS:
         raise ValueError(
@@ -89,12 +111,20 @@ def read_settings(
     return replace(settings, num_particles=int(num_particles))
 
 
+def _on_an_unknown_option(name: str) -> str:
+    known = sorted(Options.__optional_keys__)
+    guesses = difflib.get_close_matches(name, known, 1) or known
+    remedies = (text for text, names in _HABITS.items() if name in names.split())
+    remedy = next(remedies, f"Try `{'`, `'.join(guesses)}`.")
+    return f"There is no option `{name}`. {remedy}"
+
+
 def _checked(name: str, value: Any) -> Any:
     """In a type that JSON can store."""
     if name in ("num_chains", "num_steps", "record_every"):
         check_count(name, value)
         return int(value)
-    if name in ("refresh", "reparameterize", "log_evidence"):
+    if name in ("refresh", "reparameterize", "relabel", "log_evidence"):
         return bool(value)
     if name in ("method", "num_particles"):
         return value

@@ -20,7 +20,7 @@ from blackjax_asvgd._run import Settings
 @own_context()
 def sample(
     rng_key: Array | int,
-    model: Any,
+    model: Any = None,
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     *,
@@ -42,7 +42,8 @@ def sample(
         A JAX key or an integer. The same key gives the same result.
     model, model_args, model_kwargs
         A NumPyro model and its arguments, or a ``pymc.Model`` or ``bambi.Model``
-        alone. A ``plate`` with ``subsample_size`` gets a fresh batch at each step.
+        alone. Inside PyMC's ``with model:`` it may be left out. A ``plate`` with
+        ``subsample_size`` gets a fresh batch at each step.
     init_strategy
         One of NumPyro's, such as ``init_to_median``. The search starts from its values.
     initial_values
@@ -69,6 +70,9 @@ def sample(
         is always in the model's own terms. False samples the model as it is written.
     search_effort : float, default 1
         How many times wider and longer to search for modes, up to 1,000.
+    relabel : bool, optional
+        For modes that are mirror images, as a mixture's are. True gives all their draws
+        to one of them, and False keeps them all. Without a choice, they get a warning.
     log_evidence : bool, default False
         Whether to store the log marginal likelihood and its standard error, as
         ``log_evidence`` and ``log_evidence_se`` in ``posterior.attrs``.
@@ -177,5 +181,14 @@ def _fit_and_warn(problem: Problem, settings: Settings, options: Options) -> Res
     attributes = result.posterior.attrs
     if "mode_note" in attributes and options.get("progress_bar", True):
         print(attributes["mode_note"], file=sys.stderr)
+    if "mirror_images" in attributes and options.get("relabel") is None:
+        note = (
+            f"The posterior has mirror images in {attributes['mirror_images']}: modes "
+            "that are the same but for signs or the order of components. The draws "
+            "cover them all, so the means and sds of those sites say little. Pass "
+            "`relabel=True` to give all the draws to one of them, or `relabel=False` "
+            "to keep them all without this warning."
+        )
+        warn_of([note], stacklevel=4)
     warn_of_verdict(result, stacklevel=4)
     return result

@@ -20,12 +20,14 @@ from blackjax_asvgd._checks.findings import (
 )
 from blackjax_asvgd._checks.joint import check_joint
 from blackjax_asvgd._checks.modes import (
+    are_images,
     check_borders,
     check_evidence,
     check_optima,
     check_search,
     check_weights,
     describe_modes,
+    have_the_same_sizes,
 )
 from blackjax_asvgd._checks.moments import has_settled, noise_bound
 from blackjax_asvgd._checks.reference import Reference

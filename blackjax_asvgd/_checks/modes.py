@@ -17,7 +17,7 @@ _MAX_IMBALANCE, _MAX_OVERLAP = 0.02, 0.25
 _SAME_WEIGHT, _SAME_MOMENTS = 0.05, 0.3
 _MAX_LISTED = 6  # so that the note stays readable
 
-_IDENTIFY = "make the model identifiable (order mixture components, fix signs)"
+_IDENTIFY = "remove any symmetry of signs or order, by `relabel=True` or in the model"
 
 
 def check_optima(
@@ -25,11 +25,11 @@ def check_optima(
 ) -> Iterator[str]:
     rows = np.concatenate(draws.position)
     distances = np.abs(point - rows.mean(axis=0)) / rows.std(axis=0)
-    remedy = _IDENTIFY.capitalize()
+    remedy = f"To have only one, {_IDENTIFY}"
     if not seeks_modes:
         remedy = (
             "To sample all modes, use the default method on all the data, without "
-            "start values. To have only one, " + _IDENTIFY
+            f"start values. {remedy}"
         )
     yield (
         "The search found another mode that has real mass and no particles, apart "
@@ -82,43 +82,50 @@ def check_evidence(error: float, problems: Sequence[str]) -> Iterator[str]:
 
 def describe_modes(
     columns: Columns, references: Sequence[Reference], weights: np.ndarray
-) -> str:
-    """``weights`` has a row for each mode: the weight and its standard error."""
+) -> dict[str, str]:
+    """As attributes. ``weights`` has a row for each mode, with a standard error."""
     listed = ", ".join(f"{weight:.3g}" for weight, _ in weights[:_MAX_LISTED])
     rest = " and less" if len(weights) > _MAX_LISTED else ""
-    means = np.stack([reference.mean for reference in references])
-    gaps = np.ptp(means, axis=0) / (references[0].sd + 1e-300)
-    gaps[columns.logdensity :] = 0
+    gaps = np.abs([each.mean - references[0].mean for each in references])
+    gaps /= references[0].sd + 1e-300
+    gaps[:, columns.logdensity :] = 0
     note = (
         f"The posterior has {len(weights)} modes, with the weights {listed}{rest}. "
-        f"They differ most in {columns.name_largest(gaps)}, and `sample_stats.mode` "
-        "labels the draws."
+        f"They differ most in {columns.name_largest(gaps.max(axis=0))}, and "
+        "`sample_stats.mode` labels the draws."
     )
-    (first, *others), (weight, error) = references, weights.T
-    slack = _SAME_WEIGHT + 3 * np.hypot(error / weight, error[0] / weight[0])
-    is_level = np.log(weight[0] / weight) < slack
-    num_images = 1 + sum(
-        is_level[n] and _are_images(columns, first, other)
-        for n, other in enumerate(others, 1)
-    )
-    if num_images > 1:
-        note += (
-            f" {num_images} of them are mirror images: the same but for signs or the "
-            "order of components. A mean over those says little, so keep one mode, or "
-            f"{_IDENTIFY}."
-        )
-    return note
+    masses = np.column_stack([np.log(weights[:, 0]), weights[:, 1] / weights[:, 0]])
+    images = [
+        n
+        for n, other in enumerate(references)
+        if are_images(columns, references[0], other, masses[[0, n]])
+    ]
+    if len(images) < 2:
+        return {"mode_note": note}
+    return {
+        "mode_note": f"{note} {len(images)} of them are mirror images: the same but "
+        "for signs or the order of components.",
+        "mirror_images": columns.name(gaps[images].max(axis=0)),
+    }
 
 
-def _are_images(columns: Columns, first: Reference, second: Reference) -> bool:
-    """Whether each site has the same sizes in some order, constrained or not."""
+def are_images(
+    columns: Columns, first: Reference, second: Reference, masses: np.ndarray
+) -> bool:
+    """``masses`` has a row for each: the log of its mass, with a standard error."""
+    logs, errors = masses.T
+    one, other = (np.array([each.mean, each.sd]) for each in (first, second))
+    is_level = np.ptp(logs) < _SAME_WEIGHT + 3 * np.hypot(*errors)
+    return is_level and have_the_same_sizes(columns, one, other, first.sd)
+
+
+def have_the_same_sizes(
+    columns: Columns, first: np.ndarray, second: np.ndarray, sds: np.ndarray
+) -> bool:
+    """For rows of features: whether each site does, in some order and form."""
 
     def agree(span: np.ndarray) -> bool:
-        tolerance = _SAME_MOMENTS * first.sd[span].max()
-        return all(
-            np.abs(np.sort(np.abs(a[span])) - np.sort(np.abs(b[span]))).max()
-            < tolerance
-            for a, b in ((first.mean, second.mean), (first.sd, second.sd))
-        )
+        gaps = np.sort(np.abs(first[:, span])) - np.sort(np.abs(second[:, span]))
+        return np.abs(gaps).max() < _SAME_MOMENTS * sds[span].max()
 
     return all(any(map(agree, spans)) for spans in columns.spans_by_site())

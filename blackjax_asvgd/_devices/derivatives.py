@@ -57,6 +57,24 @@ def differentiate(
     return Differentiated(density, plain)
 
 
+def differentiate_by_rows(
+    logdensity_fn: Callable[[Array, Array], Array],
+    position: np.ndarray,
+    num_rows: int,
+    zeros_win: bool = False,
+) -> Program:
+    """For a density that takes a weight for each row. Those follow the terms' own."""
+    of_rows = np.ones(num_rows, position.dtype)
+    density, _ = differentiate(logdensity_fn, position, of_rows, zeros_win=zeros_win)
+    general, ones = density.general, np.append(density.bound[0], of_rows)
+
+    def joined(weights: Array, position: Array) -> Any:
+        of_terms, of_rows = weights[:-num_rows], weights[-num_rows:]
+        return general.call(general.data, of_terms, position, of_rows)
+
+    return Program(joined, ones, position).partial(ones)
+
+
 def _with_gradient(
     weighted: Callable[..., Array], count: int, args: Any, zeros_win: bool
 ) -> Program:

@@ -1,6 +1,7 @@
 """Choosing the front end for a model."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from blackjax_asvgd._devices import Program
 from blackjax_asvgd._frontends.numpyro.reader import ModelReader
-from blackjax_asvgd._frontends.problem import Problem
-from blackjax_asvgd._frontends.vector import Vector
+from blackjax_asvgd._frontends.problem import AxisNames, Problem
+from blackjax_asvgd._frontends.vector import Shape, Vector
 
 
 class Reader(Protocol):
@@ -38,6 +39,20 @@ class Reader(Protocol):
         self, num_draws: int, log_likelihood: bool | None, var_names: Any = None
     ) -> Problem: ...
 
+    def positions_of(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Rows for a result's pooled draws. One on a support's edge is not finite."""
+
+    def log_prior(
+        self, draws: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], AxisNames]:
+        """By latent site. Also any names of their axes that a result need not have."""
+
+    def by_rows(self, site: str, shape: Shape) -> tuple[Program, Program]:
+        """For an observed site whose terms, of that shape, have a weight each.
+
+        That is the density, and from the weights and a position, the plain terms.
+        """
+
 
 def is_built_on_pymc(model: Any) -> bool:
     return _is_model_of("bambi", model) or _is_model_of("pymc", model)
@@ -46,6 +61,8 @@ def is_built_on_pymc(model: Any) -> bool:
 @contextlib.contextmanager
 def open_model(model: Any, args: Any, kwargs: Any) -> Iterator[Reader]:
     """The run belongs inside, where JAX has the precision that the model needs."""
+    if model is None and "pymc" in sys.modules:
+        model = sys.modules["pymc"].Model.get_context(error_if_none=False)
     if not is_built_on_pymc(model):
         yield ModelReader(model, args, kwargs)
         return

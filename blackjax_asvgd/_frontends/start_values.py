@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from blackjax_asvgd._basics import draw_keys
+from blackjax_asvgd._basics import draw_keys, find_name
 from blackjax_asvgd._devices import Batched, Program
 from blackjax_asvgd._frontends.vector import Shape
 
@@ -47,6 +47,33 @@ def start_rows(
     # A prior may lack a mean, as Cauchy's does.
     rows = np.where(np.isfinite(rows), rows, 0)
     return rows, None if count is None else rows
+
+
+def for_each_draw(
+    fn: Callable[[Array, dict[str, Array]], Any],
+    draws: Mapping[str, np.ndarray],
+    shapes: Mapping[str, Shape],
+) -> Any:
+    """``fn(key, values)``, for those of a result's pooled draws in ``shapes``."""
+    values = {}
+    for name, shape in shapes.items():
+        if (value := draws.get(find_name(name, draws))) is None:
+            raise ValueError(
+                f"The result has no draws of the latent site {name!r}. Pass the model "
+                "and the arguments that it was fitted with, and store every site."
+            )
+        if value.shape[1:] != shape:
+            raise ValueError(
+                f"This result is from another model or other data: its {name!r} has "
+                f"the shape {value.shape[1:]}, where the model's has {shape}. Pass the "
+                "model and the arguments that it was fitted with."
+            )
+        kind = float if value.dtype.kind == "f" else int
+        values[name] = value.astype(jnp.result_type(kind))
+    keys = draw_keys(np.random.default_rng(0), len(values[name]))
+    first = jax.tree.map(lambda leaf: leaf[0], (keys, values))
+    program = Program(lambda args: fn(*args), first)
+    return Batched(program, first, min(len(keys), program.block_size()))((keys, values))
 
 
 def no_finite_start(culprits: Collection[str]) -> str:

@@ -2,6 +2,7 @@
 
 from blackjax_asvgd._recipe.clouds import whiten, whitening_of
 from blackjax_asvgd._recipe.coordinates.base import density_through
+from blackjax_asvgd._recipe.held_out import HeldOut, bridged, plain_mean
 from blackjax_asvgd._recipe.recipe import EXTERNAL, METHODS, Recipe, is_default
 from blackjax_asvgd._recipe.search.paths import find_start
 from blackjax_asvgd._recipe.search.structure import FindStructure, Found

@@ -39,6 +39,14 @@ class Job(NamedTuple):
         moves = self.moves.following(conditional, centre)
         return self._replace(moves=moves, centre=centre)
 
+    def weighted(self, of_rows: np.ndarray) -> "Job":
+        """The job whose rows of data have these weights."""
+        density = self.target.density
+        weights = density.bound[0].copy()
+        weights[-len(of_rows) :] = of_rows
+        target = replace(self.target, density=density.general.partial(weights))
+        return self._replace(target=target, moves=self.moves.weighted(target))
+
     @property
     def conditional(self) -> Conditional | None:
         return self.moves.conditional

@@ -66,19 +66,18 @@ class Judge(LateStage[None]):
         if "num_modes" in run.attributes:
             assert run.modes is not None
             drawn = modes[: run.modes.max() + 1]
-            note = describe_modes(
+            notes = describe_modes(
                 job.features.columns,
                 [mode.sampled.reference for mode in drawn if mode.sampled.reference],
                 np.array([[mode.weight, mode.error] for mode in drawn]),
             )
-            run = run.report(mode_note=note)
+            run = run.report(**notes)
         return replace(run, verdict=verdict_on(problems, job.target.precision_advice))
 
     def _of_the_search(self, run: Run, modes: Sequence[Mode]) -> Iterator[str]:
         job, survey = self._job, EachMode.state(run)
-        found, shares = survey.found, survey.found.shares()
-        left_out = survey.left_out()
-        missing = sum(shares[n] for n in left_out)
+        found, left_out = survey.found, survey.left_out()
+        missing = sum(map(found.share_of, left_out))
         assert run.draws is not None
         if len(modes) == 1 and missing > _NEGLIGIBLE:
             point = job.to_model(found.hills[left_out[0]].gaussian.shift)
@@ -86,7 +85,7 @@ class Judge(LateStage[None]):
                 job.features.columns, run.draws, point, job.seeks_modes
             )
         elif job.seeks_modes:
-            yield from check_search(len(shares), missing, found.is_complete(job))
+            yield from check_search(len(found.modes()), missing, found.is_complete(job))
         if len(modes) > 1:
             yield from check_weights(np.array([mode.error for mode in modes]))
             yield from check_borders(_flows(modes))
@@ -146,10 +145,12 @@ def _of_the_joint(mode: Mode, draws: Draws) -> Iterator[str]:
 def _flows(modes: Sequence[Mode]) -> np.ndarray:
     """For each pair, the mass of the first mode that lies in the second's territory."""
     territories = [mode.job.territory for mode in modes if mode.job.territory]
-    order, flows = [territory.mode for territory in territories], []
+    flows = []
     for mode in modes:
         rows = np.concatenate(mode.sampled.history.position)
         rows = mode.job.to_home(rows[:: -(-len(rows) // _MAX_BORDER_DRAWS)])
         shares = np.exp(territories[0].among.log_shares(rows)).mean(axis=0)
-        flows.append(mode.weight * shares[order])
-    return np.stack(flows)
+        flows.append(
+            [mode.weight * shares[each.is_image].sum() for each in territories]
+        )
+    return np.array(flows)

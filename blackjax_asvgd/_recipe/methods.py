@@ -21,7 +21,7 @@ from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
-REVISION = 8
+REVISION = 9
 _Stages = list[Stage[Any]]
 
 
@@ -32,6 +32,11 @@ def default_stages(job: Job, run: Run) -> _Stages:
     start = Start(job, is_narrow=True)
     walkers = EachMode(job, Start, Sample(ESS_FOR_DRAWS, supplies_draws=True))
     return [structure, start, walkers, Weigh(job), Polish(job), Judge(job)]
+
+
+def refit_stages(job: Job, run: Run) -> _Stages:
+    """Without the polish, which would cost more than all the rest of a refit."""
+    return [each for each in default_stages(job, run) if not isinstance(each, Polish)]
 
 
 def lone_stages(

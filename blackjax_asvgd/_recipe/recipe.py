@@ -18,6 +18,7 @@ from blackjax_asvgd._recipe.going_on import taken_up
 from blackjax_asvgd._recipe.hmc.moves import Moves
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.modes.each_mode import EachMode
+from blackjax_asvgd._recipe.refits import Refits
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.search.structure import Found, find_structure
 from blackjax_asvgd._recipe.warm_start import warm_run
@@ -104,6 +105,9 @@ class Recipe:
         with np.errstate(all="ignore"), single_threaded_blas():
             run = warm_run(rng, self._job, self.method, saved)
         return replace(run, cost=self._job.meter.cost)
+
+    def refits(self, position: np.ndarray, is_simple: bool) -> Refits:
+        return Refits(self._job, position, is_simple)
 
     def _has_walkers_of(self, run: Run) -> bool:
         job, clouds = self._job, []

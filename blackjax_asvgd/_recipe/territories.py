@@ -97,6 +97,7 @@ class Territories:
 class Territory(NamedTuple):
     among: Territories
     mode: int
+    is_image: np.ndarray  # for each of those, whether it is this mode or mirrors it
 
     def log_share(self, position: np.ndarray) -> np.ndarray:
         return self.among.log_shares(position)[..., self.mode]

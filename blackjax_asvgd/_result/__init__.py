@@ -13,6 +13,7 @@ from blackjax_asvgd._result.labels import constant_dataset
 from blackjax_asvgd._result.predictions import (
     fitted_from,
     inherited_labels,
+    like_the_posterior,
     predictive_group,
 )
 from blackjax_asvgd._result.statistics import add_sample_stats, checked_sample_stats

@@ -42,6 +42,8 @@ def assemble(
     groups["sample_stats"] = make.sample_stats(position, run.draws.logdensity)
     if run.modes is not None and run.modes.any():
         groups["sample_stats"]["mode"] = DRAW_DIMS, run.modes
+    if run.diverging is not None:
+        groups["sample_stats"]["diverging"] = DRAW_DIMS, run.diverging
     for name in ("posterior", "sample_stats"):  # PyMC has it in both
         groups[name].attrs["sampling_time"] = seconds
     groups["trace"] = _trace(run)

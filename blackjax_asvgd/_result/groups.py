@@ -64,6 +64,11 @@ class Groups:
     def discrete_sites(
         self, rng: np.random.Generator, position: np.ndarray
     ) -> dict[str, np.ndarray]:
+        if forecasts := self._problem.forecasts:
+            drawn = forecasts(rng, np.concatenate(position))
+            return {
+                n: v.reshape(position.shape[:2] + v.shape[1:]) for n, v in drawn.items()
+            }
         if self._discrete is None:
             return {}
         return _apply(self._discrete, (position, draw_keys(rng, *position.shape[:2])))

@@ -3,13 +3,14 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from blackjax_asvgd._basics import dotted, find_name
-from blackjax_asvgd._frontends import Fitted, Simulation
+from blackjax_asvgd._frontends import AxisNames, Fitted, Simulation
 from blackjax_asvgd._result.containers import DRAW_DIMS
 from blackjax_asvgd._result.labels import Labels, Selection
 
@@ -46,6 +47,25 @@ def predictive_group(
         labels.axis_names[rest] = [*labels.dims_of(name)]
     values = {name: v.reshape(shape + v.shape[1:]) for name, v in values.items()}
     return labels.dataset(values, selections=selections)
+
+
+def like_the_posterior(
+    values: Mapping[str, np.ndarray], axis_names: AxisNames, posterior: xr.Dataset
+) -> xr.Dataset:
+    """For pooled draws. An axis without a name gets the one that it has there."""
+    names: AxisNames = {}
+    stored = [*map(str, posterior)]
+    for name, value in values.items():
+        own = posterior.get(find_name(name, stored), xr.DataArray())
+        known = [str(dim) for dim in own.dims if dim not in DRAW_DIMS]
+        pairs = zip_longest(axis_names.get(name, []), known, value.shape[1:])
+        names[name] = [given or old for given, old, size in pairs if size is not None]
+    coords = {str(dim): posterior[dim].values for dim in posterior.dims}
+    labels = Labels(names, {}, coords, any(find_name(n, stored) != n for n in values))
+    shape = tuple(posterior.sizes[dim] for dim in DRAW_DIMS)
+    return labels.dataset(
+        {n: v.reshape(shape + v.shape[1:]) for n, v in values.items()}
+    )
 
 
 def inherited_labels(

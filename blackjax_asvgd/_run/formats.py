@@ -84,6 +84,7 @@ def write(origin: Origin, run: Run, place: dict[str, Any], states: Entries) -> E
         "cloud/position": run.draws.position,
         "cloud/logdensity": run.draws.logdensity,
         **({} if run.modes is None else {"cloud/mode": run.modes}),
+        **({} if run.diverging is None else {"cloud/diverging": run.diverging}),
         "witness/position": origin.witness.position,
         "witness/value": origin.witness.logdensity,
         "witness/gradient": origin.witness.gradient,
@@ -159,8 +160,8 @@ def with_directions(contents: Contents, angles: frozenset[str]) -> Contents:
 
 
 def _identity(header: dict[str, Any]) -> dict[str, Any]:
-    """A file from before the option holds no evidence, and must not pass for it."""
-    return {"log_evidence": False} | header["identity"]
+    """A file from before an option ran without it, and must not pass for it."""
+    return {"log_evidence": False, "relabel": False} | header["identity"]
 
 
 def _run(counters: dict[str, Any], entries: Entries) -> Run:
@@ -168,6 +169,7 @@ def _run(counters: dict[str, Any], entries: Entries) -> Run:
     return Run(
         draws=Draws(entries["cloud/position"], entries["cloud/logdensity"]),
         modes=entries.get("cloud/mode"),
+        diverging=entries.get("cloud/diverging"),
         cost=Cost(
             counters["num_gradients"],
             counters["num_sequential"],

@@ -19,12 +19,13 @@ def run_to_end(
     seed: list[int],
     progress_bar: bool,
     checkpoint: Checkpoint | None = None,
+    title: str = "",
 ) -> Run:
     """After Ctrl-C, this returns the run as it stood after its last whole round."""
     meter = method.meter
     meter.cost = run.cost
     num_stages = len(method.stages(run))
-    bar = ProgressBar(meter, progress_bar, num_stages)
+    bar = ProgressBar(meter, progress_bar, num_stages, title)
     ended = None  # by a failure, which a later call with the checkpoint may get past
     # Far from the posterior, overflows are expected. They are handled where they arise.
     with contextlib.closing(bar), np.errstate(all="ignore"), single_threaded_blas():

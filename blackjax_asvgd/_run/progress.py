@@ -40,16 +40,24 @@ class Meter:
 class ProgressBar:
     """It fills stage by stage, since no run knows how many gradients it will need."""
 
-    def __init__(self, meter: Meter, is_shown: bool, num_stages: int) -> None:
+    def __init__(
+        self, meter: Meter, is_shown: bool, num_stages: int, title: str = ""
+    ) -> None:
+        """One with a ``title`` is one of many, and is wiped at its end."""
+        self._title = title
         self._meter, meter.on_change, self._num_steps = meter, self._update, 0
         is_off = not (is_shown and _can_redraw())
         self._bar = tqdm(
-            total=num_stages, bar_format=_FORMAT, miniters=0, disable=is_off
+            total=num_stages,
+            bar_format=_FORMAT,
+            miniters=0,
+            disable=is_off,
+            leave=not title,
         )
 
     def show(self, name: str, stage: int, num_steps: int) -> None:
         self._bar.n, self._num_steps = stage, num_steps
-        self._bar.set_description_str(name)
+        self._bar.set_description_str(self._title + name)
 
     def close(self) -> None:
         self._update()

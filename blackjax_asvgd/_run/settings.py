@@ -19,6 +19,7 @@ class Settings:
     friction: float = 1.0
     mass: float = 1.0
     search_effort: float = 1.0
+    relabel: bool = False
     log_evidence: bool = False
     min_ess: float = 0.0
 

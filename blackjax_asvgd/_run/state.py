@@ -88,6 +88,7 @@ class Run:
     # What any method yields, and any later release can read.
     draws: Draws | None = None  # None until the first particles are there
     modes: np.ndarray | None = None  # (chain, draw): each draw's, if there are several
+    diverging: np.ndarray | None = None  # (chain, draw), if they are the walkers' own
     cost: Cost = field(default_factory=Cost)
     num_steps: int = 0
     trace: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, step)
@@ -124,7 +125,7 @@ class Run:
     def without_findings(self) -> "Run":
         """Without what was said of its draws."""
         kept = {n: value for n, value in self.attributes.items() if n == "warm_start"}
-        return replace(self, modes=None, attributes=kept, verdict=None)
+        return replace(self, modes=None, diverging=None, attributes=kept, verdict=None)
 
     def unpolished(self) -> "Run":
         """As before the method's first step, but for its draws and its cost."""

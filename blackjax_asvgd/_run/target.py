@@ -33,3 +33,5 @@ class Target:
     angles: frozenset[str] = frozenset()  # sites that hold all cosines, then all sines
     # The log of what coordinates that are not the model's multiply its mass by.
     auxiliary_log_mass: float = 0.0
+    # So many of the density's weights, the last ones, are for rows of data.
+    num_rows: int = 0

@@ -61,6 +61,7 @@ def test_the_result_is_like_that_of_sample(target, particles, tmp_path):
 
     ours, theirs = groups_of(idata), groups_of(sample(0, line, (X, Y), **LABELS))
     assert ours.keys() == theirs.keys() - {"trace"}
+    theirs["sample_stats"] = theirs["sample_stats"].drop_vars("diverging")
     for name, group in ours.items():
         found, expected = (
             g.isel(chain=0, draw=0, missing_dims="ignore")

@@ -291,3 +291,18 @@ def test_deterministic_leaves_whose_names_clash_are_refused(sites):
 
     with pytest.raises(ValueError, match=r"stored as 'd\.a\.b'"):
         sample(0, model)
+
+
+def test_other_samplers_options_are_all_answered_at_once():
+    remedies = "`draws`. Use `num_particles`.*`num_chains`.*`tune`. None is needed"
+    with pytest.raises(TypeError, match=remedies):
+        sample(0, line, (X, Y), draws=500, chains=2, tune=500)
+
+
+def test_missing_counts_are_pointed_to_a_mask():
+    def model():
+        rate, is_seen = numpyro.sample("rate", dist.Exponential()), np.arange(3) > 0
+        numpyro.sample("y", dist.Poisson(rate), obs=np.ones(3), obs_mask=is_seen)
+
+    with pytest.raises(ValueError, match=r"`obs_mask` of 'y'.*handlers\.mask"):
+        sample(0, model)

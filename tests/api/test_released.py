@@ -36,6 +36,8 @@ def test_a_released_name_takes_its_released_arguments(name):
     old = SIGNATURES[name].split(", ")
     new = [describe(p) for p in inspect.signature(found).parameters.values()]
     positional = [text for text in old if not text.startswith("*")]
+    # An argument may have gained a default.
+    new = [name if (name := text.partition("=")[0]) in old else text for text in new]
     assert new[: len(positional)] == positional
     assert set(old) <= set(new)
     assert all("=" in text for text in set(new) - set(old))

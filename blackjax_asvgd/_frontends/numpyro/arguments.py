@@ -42,7 +42,8 @@ def read_model(
     if not callable(model):
         raise TypeError(
             f"`model` is {model!r}. Pass the NumPyro model's function, or a "
-            "`pymc.Model` or `bambi.Model`."
+            "`pymc.Model` or `bambi.Model`. Only inside PyMC's `with model:` can it be "
+            "left out."
         )
     if not isinstance(args, tuple | list):
         raise TypeError(

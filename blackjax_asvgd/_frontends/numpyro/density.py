@@ -1,6 +1,7 @@
 """A model as functions of one flat, unconstrained vector."""
 
 from collections.abc import Collection
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -42,6 +43,12 @@ class FlatModel(Vector):
             is_blank = sites.placeholders(name, shape)
             is_free[name] = ~(is_blank[::-1] if name in sites.reversed else is_blank)
         super().__init__(is_free, sites.angles)
+
+    def weighted(self, site: str, weights: Array) -> "FlatModel":
+        """With a weight for each term of an observed site."""
+        flat = copy(self)
+        flat._model = _Weighted(self._model, site, weights)
+        return flat
 
     def full_model(self, batch: Batch = None, key: Array | None = None) -> None:
         """Run it on all the data, or on the rows that ``batch`` gives a plate."""
@@ -109,6 +116,19 @@ class _WithoutEntries(Messenger):
             shape, real = jnp.shape(msg["value"]), dist.constraints.real
             msg["fn"] = dist.ImproperUniform(real, (), shape, validate_args=False)
             msg["kwargs"]["sample_shape"] = ()
+
+
+class _Weighted(Messenger):
+    """A term of weight 0 is also masked, since it need not be finite."""
+
+    def __init__(self, fn: Any, site: str, weights: Array) -> None:
+        self._site, self._weights = site, weights
+        super().__init__(fn)
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "sample" and msg["name"] == self._site:
+            msg["fn"] = msg["fn"].mask(self._weights > 0)
+            msg["scale"] = self._weights * (1 if msg["scale"] is None else msg["scale"])
 
 
 class _BoundedData(Messenger):

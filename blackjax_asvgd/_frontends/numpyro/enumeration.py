@@ -77,17 +77,21 @@ def marginal_log_likelihood(
     sites: Sites,
     values: dict[str, Array],
     shapes: dict[str, Any],
+    kept: dict[str, Array],
 ) -> dict[str, Array]:
     """log p(y_i | other data, continuous latents), which is what LOO needs.
 
     That is -log E[1 / p(y_i | z)] under the posterior of the discrete latents z. Its
     weights are the log joint's gradient with respect to the table of log p(y_i | z).
+    A row that is not ``kept`` has no part in the weights, and gets log E[p(y_i | z)].
     """
 
     ordered = sites.by_iteration(values)
 
     def log_joint(offsets: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        tabulated = _Tabulate(enumerated(model, sites), offsets, sites.plate_nesting)
+        tabulated = _Tabulate(
+            enumerated(model, sites), offsets, kept, sites.plate_nesting
+        )
         total, _ = _funsor(sites).log_density(tabulated, (), {}, ordered)
         return total, tabulated.tables
 
@@ -96,8 +100,9 @@ def marginal_log_likelihood(
     result = {}
     for name, table in tables.items():
         axes = _state_axes(table, sites.plate_nesting)
-        total = jax.nn.logsumexp(jnp.log(weights[name]) - table, axis=axes)
-        result[name] = -total.reshape(sites.batch_shapes[name])
+        signs = jnp.where(kept.get(name, True), -1, 1)
+        total = jax.nn.logsumexp(jnp.log(weights[name]) + signs * table, axis=axes)
+        result[name] = signs * total.reshape(sites.batch_shapes[name])
     return result
 
 
@@ -113,8 +118,14 @@ class _Table(dist.Distribution):
 
 
 class _Tabulate(Messenger):
-    def __init__(self, fn: Any, offsets: dict[str, Array], plate_nesting: int) -> None:
-        self._offsets, self._plate_nesting = offsets, plate_nesting
+    def __init__(
+        self,
+        fn: Any,
+        offsets: dict[str, Array],
+        kept: dict[str, Array],
+        plate_nesting: int,
+    ) -> None:
+        self._offsets, self._kept, self._plate_nesting = offsets, kept, plate_nesting
         self.tables: dict[str, Array] = {}
         super().__init__(fn)
 
@@ -123,6 +134,7 @@ class _Tabulate(Messenger):
             table = msg["fn"].log_prob(msg["value"])
             best = table.max(_state_axes(table, self._plate_nesting), keepdims=True)
             self.tables[msg["name"]] = table = jnp.maximum(table, best - _MAX_LOG_RATIO)
+            table = jnp.where(self._kept.get(msg["name"], True), table, 0)
             msg["fn"] = _Table(
                 table + self._offsets[msg["name"]], msg["fn"].event_shape
             )

@@ -16,17 +16,19 @@ from blackjax_asvgd._devices import (
     Program,
     check_indices,
     differentiate,
+    differentiate_by_rows,
     is_tracing,
     may_have_stray_index,
 )
 from blackjax_asvgd._frontends.numpyro import arguments, enumeration, messages
 from blackjax_asvgd._frontends.numpyro.constants import constant_data
 from blackjax_asvgd._frontends.numpyro.density import FlatModel
+from blackjax_asvgd._frontends.numpyro.draws import log_prior, positions_of
 from blackjax_asvgd._frontends.numpyro.mixtures import component_means
 from blackjax_asvgd._frontends.numpyro.randomness import check_supports, random_sites
 from blackjax_asvgd._frontends.numpyro.sites import inspect
 from blackjax_asvgd._frontends.numpyro.starts import read_starts
-from blackjax_asvgd._frontends.problem import Problem
+from blackjax_asvgd._frontends.problem import AxisNames, Problem
 from blackjax_asvgd._frontends.room import (
     keeps_pointwise,
     left_out,
@@ -147,6 +149,28 @@ class ModelReader:
             pointwise_notes=pointwise_notes,
         )
 
+    def positions_of(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return positions_of(self.flat, draws)
+
+    def log_prior(
+        self, draws: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], AxisNames]:
+        return log_prior(self.flat, draws), {}
+
+    def by_rows(self, site: str, shape: Shape) -> tuple[Program, Program]:
+        flat, ones = self.flat, np.ones(math.prod(shape), self.centre.dtype)
+        enumerated = enumeration.enumerated_shapes(flat.full_model, self._sites)
+
+        def logdensity(row: Array, weights: Array) -> Array:
+            return flat.weighted(site, weights.reshape(shape)).logdensity(row)
+
+        def terms(weights: Array, row: Array) -> Array:
+            kept = {site: weights.reshape(shape) > 0}
+            return self._log_likelihood(enumerated, kept, row)[site].ravel()
+
+        density = differentiate_by_rows(logdensity, self.centre, len(ones))
+        return density, Program(terms, ones, self.centre)
+
     def _derived_sites(self, room: int, stored: frozenset[str] | None) -> list[str]:
         """The deterministic and discrete sites that fit in ``room`` numbers a draw."""
         sites = self._sites
@@ -228,7 +252,7 @@ class ModelReader:
         enumerated: dict[str, Shape],
         notes: list[str],
     ) -> Program | None:
-        sites, flat = self._sites, self.flat
+        sites = self._sites
         size = sum(math.prod(sites.shapes[name]) for name in sites.observed)
         if not sites.observed or not keeps_pointwise(wanted, size, room, notes):
             return None
@@ -238,20 +262,17 @@ class ModelReader:
                 "enumerated inside `scan`. Pass `log_likelihood=False` to silence this."
             )
             return None
+        return Program(partial(self._log_likelihood, enumerated, {}), self.centre)
 
-        @messages.without_support_warnings()
-        def pointwise(row: Array) -> dict[str, Array]:
-            trace = flat.trace(row)
-            if sites.discrete:
-                return enumeration.marginal_log_likelihood(
-                    flat.full_model,
-                    sites,
-                    messages.values_of(trace, [*sites.latent]),
-                    enumerated,
-                )
-            terms = {
-                n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in sites.observed
-            }
-            return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}
-
-        return Program(pointwise, self.centre)
+    @messages.without_support_warnings()
+    def _log_likelihood(
+        self, enumerated: dict[str, Shape], kept: dict[str, Array], row: Array
+    ) -> dict[str, Array]:
+        sites, trace = self._sites, self.flat.trace(row)
+        if sites.discrete:
+            values = messages.values_of(trace, [*sites.latent])
+            return enumeration.marginal_log_likelihood(
+                self.flat.full_model, sites, values, enumerated, kept
+            )
+        terms = {n: trace[n]["fn"].log_prob(trace[n]["value"]) for n in sites.observed}
+        return {n: jnp.broadcast_to(terms[n], sites.batch_shapes[n]) for n in terms}

@@ -260,6 +260,13 @@ def _record_latent(sites: Sites, site: Site, trace: dict[str, Site]) -> None:
         sites.improper.append(name)
     if distribution.support.is_discrete:
         if not distribution.has_enumerate_support:
+            if name.endswith("_unobserved"):
+                raise ModelError(
+                    f"The `obs_mask` of {name.removesuffix('_unobserved')!r} makes its "
+                    "missing counts latent, and they cannot be enumerated. Leave them "
+                    "out with `numpyro.handlers.mask(mask=is_observed)` in place of "
+                    "`obs_mask`. `add_posterior_predictive` then imputes them."
+                )
             raise ModelError(
                 f"The site {name!r} is discrete and unobserved, and its values cannot "
                 "be enumerated. If it is data, pass it with `obs=` (is that argument "

@@ -36,22 +36,31 @@ def read_starts(
     derived = {*sites.deterministic, *sites.discrete}
     values = {name: values[name] for name in values if name not in derived}
 
-    def unconstrain(key: Array, given: dict[str, Array]) -> Array:
-        given = sites.by_iteration(given)
-
-        def choose(site: Site) -> Any:
-            if site["type"] == "sample" and site["value"] is None:
-                return given[site["name"]] if site["name"] in given else strategy(site)
-
-        seeded = partial(flat.full_model, key=wrap_keys(key))
-        trace = handlers.trace(
-            handlers.substitute(seeded, substitute_fn=choose)
-        ).get_trace()
-        free = {name: _inverse(trace[name]) for name in sites.latent}
-        return flat.ravel(sites.by_iteration(free))
-
     shapes = {name: sites.shapes[name] for name in sites.latent}
-    return start_rows(rng, values, shapes, flat.labels, unconstrain)
+    to_a_row = partial(unconstrain, flat, strategy)
+    return start_rows(rng, values, shapes, flat.labels, to_a_row)
+
+
+def unconstrain(
+    flat: FlatModel, strategy: Callable[..., Any], key: Array, given: dict[str, Array]
+) -> Array:
+    trace = trace_at(flat, strategy, key, given)
+    free = {name: _inverse(trace[name]) for name in flat.sites.latent}
+    return flat.ravel(flat.sites.by_iteration(free))
+
+
+def trace_at(
+    flat: FlatModel, strategy: Callable[..., Any], key: Array, given: dict[str, Array]
+) -> dict[str, Site]:
+    """The ``strategy`` fills the other sites in, or else their priors do."""
+    given = flat.sites.by_iteration(given)
+
+    def choose(site: Site) -> Any:
+        if site["type"] == "sample" and site["value"] is None:
+            return given[site["name"]] if site["name"] in given else strategy(site)
+
+    seeded = partial(flat.full_model, key=wrap_keys(key))
+    return handlers.trace(handlers.substitute(seeded, substitute_fn=choose)).get_trace()
 
 
 def _inverse(site: Site) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 from jax import Array
@@ -13,6 +14,7 @@ from pytensor.graph import Variable
 
 from blackjax_asvgd._devices import differentiate
 from blackjax_asvgd._frontends.pymc.families import has_named_axes, has_point_mass
+from blackjax_asvgd._frontends.pymc.forecasts import drawn_later
 from blackjax_asvgd._frontends.pymc.graphs import (
     Function,
     Inputs,
@@ -28,10 +30,11 @@ class FlatModel(Vector):
     """A free variable's entries are those of PyMC's transformed value."""
 
     def __init__(self, model: pm.Model) -> None:
-        _check_variables(model)
-        self.model = model
-        self.transforms = {v.name: model.rvs_to_transforms[v] for v in model.free_RVs}
-        values = {v.name: model.rvs_to_values[v] for v in model.free_RVs}
+        self.model, self.later = model, drawn_later(model)
+        self.variables = [v for v in model.free_RVs if v not in self.later]
+        _check_variables(model, self.variables)
+        self.transforms = {v.name: model.rvs_to_transforms[v] for v in self.variables}
+        values = {v.name: model.rvs_to_values[v] for v in self.variables}
         with without_a_compiler(), np.errstate(all="ignore"):
             point = model.initial_point(random_seed=0)
         # An ordered variable without an `initval` has no finite one.
@@ -44,7 +47,7 @@ class FlatModel(Vector):
             {name: np.ones(value.shape, bool) for name, value in self.start.items()},
             [n for n, t in self.transforms.items() if t and t.name == "circular"],
         )
-        variables = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        variables = [*self.variables, *model.observed_RVs, *model.potentials]
         pairs = zip(variables, model.logp(variables, sum=False), strict=True)
         terms = {variable.name: term for variable, term in pairs}
         # With `pymc.dims`, the axes that a log density keeps need not be the first.
@@ -56,17 +59,20 @@ class FlatModel(Vector):
         self.centre = self.ravel(self.start, np)
         with naming_missing_derivatives(self.inputs, terms):
             self.density = differentiate(
-                self._logdensity, self.centre, zeros_win=True
+                self.logdensity, self.centre, zeros_win=True
             ).density
         self.observed = find_observations(model)
-        self._let_pymc_object([*terms.values()])
+        self._let_pymc_object([*terms.values()], point)
 
-    def _let_pymc_object(self, terms: list[Variable]) -> None:
+    def _let_pymc_object(self, terms: list[Variable], point: Mapping[str, Any]) -> None:
         """JAX would clamp an index that is out of bounds, and skip assertions."""
         model = self.model
         graphs = [*terms, *model.replace_rvs_by_values(model.deterministics)]
         options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-        point = {value.name: self.start[n] for n, (value, _) in self.inputs.items()}
+        point = {
+            **point,
+            **{v.name: self.start[n] for n, (v, _) in self.inputs.items()},
+        }
         with without_a_compiler(), warnings.catch_warnings(action="ignore"):
             model.compile_fn(graphs, inputs=model.value_vars, **options)(point)
 
@@ -78,9 +84,14 @@ class FlatModel(Vector):
         inputs = {**self.inputs, **(more_inputs or {})}
         return to_jax(inputs, dict(zip(graphs, outputs, strict=True)))
 
-    def _logdensity(self, row: Array) -> Array:
-        terms = self._terms(self.unravel(row)).values()
-        return self.radial_logdensity(row) + sum(term.sum() for term in terms)
+    def logdensity(
+        self, row: Array, weights: Mapping[str, Array] | None = None
+    ) -> Array:
+        """The terms of observed variables may have ``weights``."""
+        terms = self._terms(self.unravel(row))
+        for name, own in (weights or {}).items():
+            terms[name] = jnp.where(own > 0, own * terms[name], 0)
+        return self.radial_logdensity(row) + sum(term.sum() for term in terms.values())
 
     def pointwise(self, row: Array) -> dict[str, Array]:
         terms = self._terms(self.unravel(row))
@@ -91,19 +102,11 @@ class FlatModel(Vector):
         return no_finite_start([n for n in terms if not np.isfinite(terms[n]).all()])
 
 
-def _check_variables(model: pm.Model) -> None:
-    discrete = [v.name for v in model.free_RVs if not v.dtype.startswith("float")]
-    if discrete:
-        raise ValueError(
-            f"The variable {', '.join(map(repr, discrete))} is discrete and not "
-            "observed, so it has no gradient. Sum it out with `pm.Mixture` or "
-            "`pymc_extras.marginalize`, or use `pm.sample`. If it stands for missing "
-            "data, drop those rows."
-        )
-    for variable in model.free_RVs:
+def _check_variables(model: pm.Model, variables: list[Variable]) -> None:
+    for variable in variables:
         if has_point_mass(variable, model):
-            raise ValueError(point_mass_refusal(variable.name))
-    if not model.free_RVs:
+            raise ValueError(point_mass_refusal(str(variable.name)))
+    if not variables:
         raise ValueError(
             "The model has no free variable, so there is nothing to sample. Give it a "
             'parameter such as `pm.Normal("mu")`, without `observed=`.'

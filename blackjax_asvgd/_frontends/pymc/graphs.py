@@ -79,14 +79,11 @@ def _blaming(name: str, failures: tuple[type[Exception], ...]) -> Iterator[None]
 def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     # With its shapes and its data fixed, PyTensor works out all other shapes.
     fixed = {old: old.type.clone(shape=shape)() for old, shape in inputs.values()}
-    shared = [
-        v for v in graph_inputs(outputs.values()) if isinstance(v, SharedVariable)
-    ]
-    data = {v: _constant(v) for v in shared if not isinstance(v.type, RandomType)}
+    graphs = with_the_data_fixed([*outputs.values()])
     # A constant generator would freeze one draw. Those that only lend a shape vanish.
-    generators = {v: v.type() for v in shared if v not in data}
-    changes: Any = [*fixed.items(), *data.items(), *generators.items()]
-    graphs = clone_replace([*outputs.values()], changes, rebuild_strict=False)
+    generators = {v: v.type() for v in _shared(graphs)}
+    changes: Any = [*fixed.items(), *generators.items()]
+    graphs = clone_replace(graphs, changes, rebuild_strict=False)
     graph = FunctionGraph([*fixed.values(), *generators.values()], graphs)
     mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch")
     mode.optimizer.rewrite(graph)
@@ -111,6 +108,16 @@ def _convert(inputs: Inputs, outputs: Mapping[str, Variable]) -> Function:
     # Some operations fail only when they are traced.
     jax.eval_shape(function, _examples(inputs))
     return function
+
+
+def with_the_data_fixed(graphs: list[Variable]) -> list[Variable]:
+    data = [v for v in _shared(graphs) if not isinstance(v.type, RandomType)]
+    changes: Any = [(v, _constant(v)) for v in data]
+    return clone_replace(graphs, changes, rebuild_strict=False)
+
+
+def _shared(graphs: list[Variable]) -> list[SharedVariable]:
+    return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable)]
 
 
 def _examples(inputs: Inputs) -> dict[str, jax.ShapeDtypeStruct]:

@@ -12,16 +12,14 @@ from blackjax_asvgd._frontends.pymc.starts import GIVEN, inverse_of
 from blackjax_asvgd._frontends.spikes import MAX_COMPONENTS
 
 
-def mixtures_of(model: pm.Model) -> list[Variable]:
-    return [v for v in model.free_RVs if isinstance(v.owner.op, pm.Mixture)]
+def mixtures_of(flat: FlatModel) -> list[Variable]:
+    return [v for v in flat.variables if isinstance(v.owner.op, pm.Mixture)]
 
 
 def component_means(flat: FlatModel, row: Array) -> Array:
     """Row k is for the k-th part of each mixture."""
     values = flat.unravel(row)
-    means = flat.function({str(v.name): _means(v) for v in mixtures_of(flat.model)})(
-        values
-    )
+    means = flat.function({str(v.name): _means(v) for v in mixtures_of(flat)})(values)
     rows = []
     for k in range(min(max(map(len, means.values())), MAX_COMPONENTS)):
         point = dict(values)

@@ -16,7 +16,7 @@ _NUM_POINTS = 3  # at which two transforms must agree, which is no chance
 def improper_priors(flat: FlatModel) -> list[str]:
     return [
         variable.name
-        for variable in flat.model.free_RVs
+        for variable in flat.variables
         if families.has_improper_part(variable, flat.model)
         or _may_be_cut_off(flat, variable)
     ]

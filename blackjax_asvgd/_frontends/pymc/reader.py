@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -15,15 +16,18 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from blackjax_asvgd._basics import float64_hint
-from blackjax_asvgd._devices import Program
+from blackjax_asvgd._devices import Batched, Program, differentiate_by_rows
 from blackjax_asvgd._frontends import room
-from blackjax_asvgd._frontends.problem import AxisNames, Problem
+from blackjax_asvgd._frontends.problem import AxisNames, Forecast, Problem
 from blackjax_asvgd._frontends.pymc.density import FlatModel
+from blackjax_asvgd._frontends.pymc.forecasts import Forecasts, depends_on
+from blackjax_asvgd._frontends.pymc.graphs import to_jax
 from blackjax_asvgd._frontends.pymc.mixtures import component_means, mixtures_of
 from blackjax_asvgd._frontends.pymc.priors import improper_priors
-from blackjax_asvgd._frontends.pymc.starts import read_starts
+from blackjax_asvgd._frontends.pymc.starts import Source, positions_of, read_starts
 from blackjax_asvgd._frontends.spikes import as_spikes
 from blackjax_asvgd._frontends.stored import stored_names
+from blackjax_asvgd._frontends.vector import Shape
 from blackjax_asvgd._run import Target
 
 
@@ -44,8 +48,14 @@ def variables_of(model: pm.Model) -> dict[str, Shown]:
 class PymcReader:
     """A ``Reader``. The posterior gets the variables ``shown``, or else the model's."""
 
-    def __init__(self, model: pm.Model, shown: dict[str, Shown] | None = None) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        shown: dict[str, Shown] | None = None,
+        sources: Mapping[str, Source] | None = None,
+    ) -> None:
         self._model, self._shown = model, shown or variables_of(model)
+        self._sources = sources or {}
         self.flat = FlatModel(model)
         self.density, self.centre = self.flat.density, self.flat.centre
         self.precision_advice = float64_hint(
@@ -88,7 +98,7 @@ class PymcReader:
             angles=flat.angles,
             auxiliary_log_mass=flat.radial_log_mass(),
         )
-        if mixtures_of(model):
+        if mixtures_of(flat):
             spikes = as_spikes(partial(component_means, flat), centre)
             target = replace(target, spikes=spikes)
         size = sum(value.size for value in flat.observed.values())
@@ -112,11 +122,66 @@ class PymcReader:
             },
             pointwise=Program(flat.pointwise, centre) if has_pointwise else None,
             pointwise_axes=flat.kept_axes,
+            forecasts=self._forecasts(space, notes, stored),
+            discrete_latents=[str(variable.name) for variable in flat.later],
             auxiliary_logdensity=flat.radial_logdensity,
             stored=stored,
             improper=improper_priors(flat),
             notes=notes,
             pointwise_notes=pointwise_notes,
+        )
+
+    def positions_of(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return positions_of(self.flat, self._sources, draws)
+
+    def log_prior(
+        self, draws: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], AxisNames]:
+        """Without the variables that are drawn later, which had no part in the fit."""
+        flat, model = self.flat, self._model
+        terms = model.logp(flat.variables, jacobian=False, sum=False)
+        graphs = dict(zip(flat.start, terms, strict=True))
+        compute = to_jax(flat.inputs, graphs)
+        program = Program(lambda row: compute(flat.unravel(row)), self.centre)
+        names: AxisNames = {
+            name: [*getattr(term.type, "dims", _dims(model, model[name]))]
+            for name, term in graphs.items()
+        }
+        batched = Batched(program, self.centre, program.block_size())
+        return batched(self.positions_of(draws)), names
+
+    def by_rows(self, site: str, shape: Shape) -> tuple[Program, Program]:
+        flat, ones = self.flat, np.ones(math.prod(shape), self.centre.dtype)
+        density = differentiate_by_rows(
+            lambda row, weights: flat.logdensity(row, {site: weights.reshape(shape)}),
+            self.centre,
+            len(ones),
+            zeros_win=True,
+        )
+        terms = Program(
+            lambda _, row: flat.pointwise(row)[site].ravel(), ones, self.centre
+        )
+        return density, terms
+
+    def _forecasts(
+        self, space: int, notes: list[str], stored: frozenset[str] | None
+    ) -> Forecast | None:
+        flat, rng = self.flat, np.random.default_rng(0)
+        graphs = {
+            name: shown.graph
+            for name, shown in self._shown.items()
+            if (stored is None or name in stored)
+            and depends_on(shown.graph, flat.later)
+        }
+        if not graphs:
+            return None
+        first = jax.tree.map(lambda value: value[None], flat.start)
+        trial = Forecasts(self._model, graphs, flat.variables).draw(rng, first)
+        sizes = {name: value.size for name, value in trial.items()}
+        kept = {name: graphs[name] for name in room.sites_that_fit(sizes, space, notes)}
+        forecasts = Forecasts(self._model, kept, flat.variables)
+        return lambda rng, rows: forecasts.draw(
+            rng, jax.device_get(jax.vmap(flat.unravel)(jnp.asarray(rows)))
         )
 
     def _outputs(
@@ -126,7 +191,8 @@ class PymcReader:
         graphs = {
             name: shown.graph
             for name, shown in self._shown.items()
-            if stored is None or name in stored or name in flat.start
+            if (stored is None or name in stored or name in flat.start)
+            and not depends_on(shown.graph, flat.later)
         }
         compute = flat.function(graphs)
         shapes = jax.eval_shape(compute, flat.start)

@@ -1,19 +1,28 @@
 """A user's start values, read in the constrained space."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from pytensor.graph import Variable
 
 from blackjax_asvgd._basics import wrap_keys
 from blackjax_asvgd._frontends.pymc.density import FlatModel
 from blackjax_asvgd._frontends.pymc.graphs import Function
-from blackjax_asvgd._frontends.start_values import start_rows
+from blackjax_asvgd._frontends.start_values import for_each_draw, start_rows
 from blackjax_asvgd._frontends.vector import Shape
 
 GIVEN = ""  # no variable's name
+
+
+class Source(NamedTuple):
+    """The variable of a result that has a free one in another form."""
+
+    name: str
+    graph: Variable
+    undo: Callable[[Variable], Variable]  # given variables that need no source
 
 
 def read_starts(
@@ -22,7 +31,7 @@ def read_starts(
     """Variables without a value start within 1 of PyMC's initial point, as in PyMC."""
     model = flat.model
     # So that an earlier result can be passed whole.
-    derived = {variable.name for variable in model.deterministics}
+    derived = {variable.name for variable in (*model.deterministics, *flat.later)}
     # PyMC's own points have the transformed values too, or only those.
     renamed = {value.name: name for name, (value, _) in flat.inputs.items()}
     free = {renamed[n] for n in values if n in renamed and renamed[n] not in values}
@@ -53,10 +62,31 @@ def read_starts(
     return start_rows(rng, values, shapes, flat.labels, unconstrain)
 
 
-def inverse_of(flat: FlatModel, name: str, shape: Shape) -> Function:
+def positions_of(
+    flat: FlatModel, sources: Mapping[str, Source], draws: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    names = sorted(flat.start, key=sources.__contains__)
+    own = {n: sources.get(n, Source(n, flat.model[n], lambda x: x)) for n in names}
+    graphs = flat.function({source.name: source.graph for source in own.values()})
+    shapes = {n: x.shape for n, x in jax.eval_shape(graphs, flat.start).items()}
+    inverses = {n: inverse_of(flat, n, shapes[own[n].name], own[n]) for n in names}
+
+    def unconstrain(_: Array, given: dict[str, Array]) -> Array:
+        point = dict(flat.start)
+        for name, inverse in inverses.items():
+            point |= inverse(point | {GIVEN: given[own[name].name]})
+        return flat.ravel(point)
+
+    return for_each_draw(unconstrain, draws, shapes)
+
+
+def inverse_of(
+    flat: FlatModel, name: str, shape: Shape, source: Source | None = None
+) -> Function:
     """From its value as ``GIVEN``, and the others' transformed ones, to its own."""
     variable, transform = flat.model[name], flat.transforms[name]
-    given = free = variable.type()
+    given = (source.graph if source else variable).type()
+    free = source.undo(given) if source else given
     if transform is not None:
-        free = transform.forward(given, *variable.owner.inputs)
+        free = transform.forward(free, *variable.owner.inputs)
     return flat.function({name: free}, {GIVEN: (given, shape)})

@@ -85,6 +85,13 @@ class Moves:
                     moves._compile(density.general.promoted(ones, point), point)
         return self._last_followed
 
+    def weighted(self, target: Target) -> "Moves":
+        """The same code, for a target whose density differs only in its weights."""
+        moves = copy(self)
+        moves._target, moves._on_devices, moves._last_followed = target, [], moves
+        moves._bind()
+        return moves
+
     def evaluate(self, position: np.ndarray, coordinates: Map = AS_WRITTEN) -> Cloud:
         """For positions behind any axes."""
         rows = position.reshape(-1, position.shape[-1])
@@ -138,11 +145,15 @@ class Moves:
         first = min(size, widths.search_paths) if has_two else size
         self.programs = [batched(density, point, first, ones)]
         self.is_concurrent = self.programs[0].compiled.is_concurrent
-        self._of_the_model = self._without_values = self.programs[0].given(ones)
         if has_two:
             self.programs += [batched(density.select(itemgetter(1)), point, size, ones)]
-            gradients = self.programs[1].given(ones)
-            self._without_values = lambda rows: (rows[:, 0], gradients(rows))
+        self._bind()
+
+    def _bind(self) -> None:
+        whole, *rest = (p.given(*self._target.density.bound) for p in self.programs)
+        self._of_the_model = self._without_values = whole
+        if rest:
+            self._without_values = lambda rows: (rows[:, 0], rest[0](rows))
 
     def _mapped(self, coordinates: Map, density: Evaluate) -> Evaluate:
         if is_same_map(coordinates, AS_WRITTEN):

@@ -27,7 +27,9 @@ class EachMode(Stage[Survey]):
 
     def advance(self, rng: np.random.Generator, run: Run) -> Run:
         survey = (
-            self.state(run) if self.has_begun(run) else self._find.first_survey(run)
+            self.state(run)
+            if self.has_begun(run)
+            else self._find.first_survey(rng, run)
         )
         if (number := survey.under_way()) is not None:
             return self._walk(rng, run, survey, number)
@@ -51,7 +53,7 @@ class EachMode(Stage[Survey]):
     def _walk(
         self, rng: np.random.Generator, run: Run, survey: Survey, number: int
     ) -> Run:
-        job = survey.jobs(self._job, len(survey.visits))[number]
+        job = survey.jobs(self._job)[number]
         before = survey.visits[number]
         advance = self._sample.advance if before.is_warm else warm_up
         try:

@@ -16,6 +16,7 @@ from blackjax_asvgd._recipe.modes.reach import joins, out_of_reach
 from blackjax_asvgd._recipe.modes.survey import Survey
 from blackjax_asvgd._recipe.search.exploration import Exploration
 from blackjax_asvgd._recipe.search.hills import FAINT, Hill
+from blackjax_asvgd._recipe.search.images import most_ascending, with_images
 from blackjax_asvgd._recipe.search.rounds import explore
 from blackjax_asvgd._recipe.search.start import Start
 from blackjax_asvgd._recipe.walkers.visit import Visit
@@ -31,11 +32,12 @@ class FindModes:
         """The first walkers are from the ``cloud`` in the state of ``source``."""
         self._job, self._source = job, source
 
-    def first_survey(self, run: Run) -> Survey:
+    def first_survey(self, rng: np.random.Generator, run: Run) -> Survey:
         started = Start.state(run)
         found = Exploration(started.hills, started.num_steps)
         if not self._job.seeks_modes:
-            found = found.marked([0], is_mode=True)
+            hills = with_images(rng, self._job, found.hills)
+            found = found._replace(hills=hills).marked([0], is_mode=True)
         return Survey(found, [])
 
     def advance(
@@ -43,7 +45,7 @@ class FindModes:
     ) -> Survey | None:
         """Search on, begin a visit, or test doubtful hills. None if nothing is left."""
         job = self._job
-        if job.seeks_modes and survey.left_out() and _has_strayed(survey):
+        if job.seeks_modes and len(survey.found.modes()) > 1 and _has_strayed(survey):
             return survey._replace(visits=[], inherited=None)
         if not survey.visits or self._may_add_modes(run, survey):
             if job.seeks_modes and survey.found.wants_a_round(job):
@@ -85,15 +87,19 @@ class FindModes:
     def _begin_visit(
         self, rng: np.random.Generator, run: Run, survey: Survey
     ) -> Survey:
-        number = survey.left_out()[0]
-        share = survey.found.shares()[number]
+        images = survey.found.images_of(survey.left_out()[0])
+        hills = [survey.found.hills[n] for n in images]
+        number = (
+            images[most_ascending(self._job, hills)] if self._job.seeks_modes else 0
+        )
+        share = survey.found.share_of(number)
         survey = survey._replace(found=survey.found.marked([number], is_mode=True))
-        job = survey.jobs(self._job, len(survey.visits) + 1)[-1]
+        job = survey.jobs(self._job, number)[-1]
         if number == 0 and job.territory is None:
             visit = survey.inherited or Visit(0, share, self._from_the_source(run))
         else:
             walkers = _walkers_around(rng, job, survey.found.hills[number])
-            visit = Visit(number, share, walkers)
+            visit = Visit(number, share, walkers, has_a_territory=bool(job.territory))
         return survey._replace(visits=[*survey.visits, visit])
 
     def _from_the_source(self, run: Run) -> Walkers:
@@ -121,7 +127,11 @@ class FindModes:
         apart = [others[index] for index in indices]
         found = found.marked([n for n in others if n not in apart], is_part=True)
         if apart:
-            found = found.marked(apart[:1], is_mode=True)._replace(quiet_runs=0)
+            # Its images are as far from the walkers, so they need no test of their own.
+            same = [n for n in apart if found.hills[n].mirrors(found.hills[apart[0]])]
+            found = found.marked(same or apart[:1], is_mode=True)
+            if found.counts_images(self._job):
+                found = found._replace(quiet_runs=0)
         return survey._replace(found=found)
 
 
@@ -133,7 +143,7 @@ def _has_settled(job: Job, visit: Visit) -> bool:
 
 def _has_strayed(survey: Survey) -> bool:
     """Whether walkers that had no territory yet went into two modes."""
-    if len(survey.visits) != 1 or survey.visits[0].share < 1:
+    if len(survey.visits) != 1 or survey.visits[0].has_a_territory:
         return False
     (sampled,) = survey.sampled()
     return bool(sampled.diagnostics and sampled.diagnostics.is_split.any())

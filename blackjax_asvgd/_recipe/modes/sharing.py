@@ -8,6 +8,7 @@ from scipy.special import logsumexp, softmax
 
 from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._recipe.modes.bridge import Mass
+from blackjax_asvgd._recipe.walkers.visit import Sampled
 from blackjax_asvgd._run import Draws, Run, Settings
 
 # A part with less than about this share of the mass can go unseen.
@@ -48,6 +49,15 @@ def with_shared_draws(
             for row, own, is_in in zip(whole, by_chain, modes == mode, strict=True):
                 row[is_in] = own[evenly(len(own), is_in.sum())]
     return replace(run, draws=draws, modes=modes)
+
+
+def with_divergences(run: Run, modes: Sequence[Sampled], num_chains: int) -> Run:
+    """For draws that were taken from these walkers."""
+    diverging = np.zeros_like(run.is_in(0))
+    for mode, sampled in enumerate(modes):
+        for chain, is_in in enumerate(run.is_in(mode)):
+            diverging[chain, is_in] = sampled.diverging(num_chains, chain, is_in.sum())
+    return replace(run, diverging=diverging)
 
 
 def _rounded(weights: np.ndarray, total: int) -> np.ndarray:

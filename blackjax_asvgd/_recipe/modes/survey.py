@@ -43,9 +43,9 @@ class Survey(NamedTuple):
         return [visit.sampled for visit in self.visits if visit.sampled]
 
     def left_out(self) -> list[int]:
-        """The modes that have no walkers, with the best first."""
+        """The modes that have no walkers, nor have their images. The best is first."""
         visited = {visit.hill for visit in self.visits}
-        return [n for n in self.found.modes() if n not in visited]
+        return [each[0] for each in self.found.sets() if visited.isdisjoint(each)]
 
     def most_modes(self, job: Job) -> int:
         """Where the search has given up, the verdict is known, and a few will do."""
@@ -54,17 +54,17 @@ class Survey(NamedTuple):
         most = _FEW_MODES if has_given_up else _MAX_MODES
         return int(job.settings.search_effort * most)
 
-    def jobs(self, job: Job, count: int) -> list[Job]:
-        """For the first visits, the job within the territory of each one's mode.
-
-        The last of them need not have begun.
-        """
-        hills = [visit.hill for visit in self.visits] + self.left_out()
+    def jobs(self, job: Job, *next_hill: int) -> list[Job]:
+        """For each visit, and any next one, the job within its mode's territory."""
+        visited = [*(visit.hill for visit in self.visits), *next_hill]
+        hills, count = [*dict.fromkeys(visited + self.found.modes())], len(visited)
         hills = hills[: max(self.most_modes(job), count)]
         if len(hills) == 1 or not job.seeks_modes:
             return [job]
-        gaussians, elbos, *_, spiky = zip(
-            *(self.found.hills[n] for n in hills), strict=True
-        )
-        among = Territories(gaussians, elbos, np.unique(np.concatenate(spiky)))
-        return [job._replace(territory=Territory(among, n)) for n in range(count)]
+        known = [self.found.hills[n] for n in hills]
+        spiky = np.unique(np.concatenate([hill.spiky for hill in known]))
+        among = Territories([h.gaussian for h in known], [h.elbo for h in known], spiky)
+        images = [np.isin(hills, [n, *self.found.images_of(n)]) for n in visited]
+        return [
+            job._replace(territory=Territory(among, n, images[n])) for n in range(count)
+        ]

@@ -1,6 +1,7 @@
 """What the search for modes has found, and whether it should go on."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -55,6 +56,33 @@ class Exploration(NamedTuple):
         shares = softmax([self.hills[n].elbo for n in modes])
         return dict(zip(modes, shares.tolist(), strict=True))
 
+    def sets(self) -> list[list[int]]:
+        """The modes, with the mirror images of each other together."""
+        sets: dict[int, list[int]] = defaultdict(list)
+        for n in self.modes():
+            first = next((m for m in sets if self.hills[m].mirrors(self.hills[n])), n)
+            sets[first].append(n)
+        return [*sets.values()]
+
+    def images_of(self, number: int) -> list[int]:
+        """With itself."""
+        return next((each for each in self.sets() if number in each), [number])
+
+    def share_of(self, number: int) -> float:
+        """With its mirror images."""
+        shares = self.shares()
+        return min(sum(shares.get(n, 0) for n in self.images_of(number)), 1)
+
+    def num_images(self, number: int) -> float:
+        """Images that are parts of one mode count once, and so do their own images."""
+        images = [hill for hill in self.hills if hill.mirrors(self.hills[number])]
+        num_parts = sum(hill.is_part and not hill.is_mode for hill in images)
+        return max(len(images) / (1 + num_parts), 1)
+
+    def counts_images(self, job: Job) -> bool:
+        """Whether it must find them all, for the evidence or for the weights."""
+        return job.settings.log_evidence or len(self.sets()) > 1
+
     def marked(self, numbers: Sequence[int], **findings: bool) -> "Exploration":
         hills = [
             hill._replace(**findings) if n in numbers else hill  # type: ignore[arg-type]
@@ -62,11 +90,16 @@ class Exploration(NamedTuple):
         ]
         return self._replace(hills=hills)
 
-    def unscanned(self) -> list[int]:
-        return [n for n in self.modes() if not self.hills[n].is_scanned]
+    def unscanned(self, job: Job) -> list[int]:
+        """One scan does for all the images of a mode, unless they are counted."""
+        modes = [n for n in self.modes() if not self.hills[n].is_scanned]
+        if self.counts_images(job):
+            return modes
+        return modes[:1] if modes == self.modes() else []
 
     def is_complete(self, job: Job) -> bool:
-        return self.quiet_runs >= self._quiet_runs_needed(job) and not self.unscanned()
+        is_quiet = self.quiet_runs >= self._quiet_runs_needed(job)
+        return is_quiet and not self.unscanned(job)
 
     def wants_a_round(self, job: Job) -> bool:
         effort = job.settings.search_effort
@@ -88,5 +121,7 @@ class Exploration(NamedTuple):
         return max(size, job.widths.search_paths)
 
     def _quiet_runs_needed(self, job: Job) -> int:
-        runs = max(_RUNS_PER_MODE * (len(self.modes()) - 1), job.widths.search_paths)
+        others = len(self.modes()) - 1
+        others = others if self.counts_images(job) else min(others, 1)
+        runs = max(_RUNS_PER_MODE * others, job.widths.search_paths)
         return math.ceil(job.settings.search_effort * runs)

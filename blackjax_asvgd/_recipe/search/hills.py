@@ -24,7 +24,8 @@ _NEIGHBOURS = 3  # hills that a new point must be parted from by a valley
 _NEAR_THE_CENTRE, _JITTER, _SAME_SUMMIT = 3.0, 0.3, 0.1
 _TRIALS, _MAX_STEPS = 5, 30  # few, since they start close by, in white coordinates
 # A fit whose log volume grew by this much more than its ELBO has spread over others.
-_BLUR = 0.5
+# That gains no more than the log of their number.
+_BLUR, _MAX_BLURRED = 0.5, np.log(20)
 _DISTORTED = 4.0  # a factor
 FAINT = 0.001  # a hill's guessed share of the mass
 _NO_COORDINATES = np.zeros(0, int)
@@ -42,6 +43,12 @@ class Hill(NamedTuple):
     is_scanned: bool = False  # for modes that differ from it in one coordinate
     # Coordinates along which it is a spike beside a far wider mode, or that mode.
     spiky: np.ndarray = _NO_COORDINATES
+    # With `relabel`, the number of the first hill of which it is a mirror image. It is
+    # -1 for one that only repeats another.
+    original: int | None = None
+
+    def mirrors(self, other: "Hill") -> bool:
+        return self.original == other.original and self.original not in (None, -1)
 
 
 def new_hills(
@@ -62,7 +69,7 @@ def new_hills(
             local = diagonal_gaussian(point, scale)
             fit = refine(evaluate, local, noise)
             growth = fit.gaussian.log_volume() - local.log_volume()
-            if growth > _BLUR and fit.elbo - elbo < growth - _BLUR:
+            if growth > _BLUR and fit.elbo - elbo < min(growth - _BLUR, _MAX_BLURRED):
                 hills.append(Hill(local, float(elbo), point))
             else:
                 hills.append(Hill(fit.gaussian, fit.elbo, point))
@@ -82,7 +89,7 @@ def fitted_from(evaluate: Evaluate, draws: np.ndarray, noise: np.ndarray) -> Hil
     """The hill that these draws are on. They may be far from its summit."""
     gaussian = damped_whitening(draws, evaluate(draws)[1], rate=0)
     start = np.zeros((1, 1, draws.shape[1]))
-    ((white,),) = _climb_in_white(evaluate, [Hill(gaussian, 0, gaussian.shift)], start)
+    ((white,),) = climb_in_white(evaluate, [Hill(gaussian, 0, gaussian.shift)], start)
     # In a funnel the summit is the worse place, since it lies in the neck.
     first = max(
         (gaussian, gaussian._replace(shift=gaussian.to_position(white))),
@@ -102,9 +109,9 @@ def with_summits(
     if not new:
         return [*known]
     starts = np.stack([hill.gaussian.to_white(hill.summit)[None] for hill in new])
-    summits = _climb_in_white(evaluate, new, starts)
+    summits = climb_in_white(evaluate, new, starts)
     jitter = _JITTER * rng.normal(size=(len(new), _TRIALS, summits.shape[-1]))
-    misses = _climb_in_white(evaluate, new, summits + jitter) - summits
+    misses = climb_in_white(evaluate, new, summits + jitter) - summits
     hills = [*known]
     for hill, (white,), miss in zip(new, summits, misses, strict=True):
         summit = hill.gaussian.to_position(white)
@@ -175,8 +182,11 @@ def _are_twins(known: Hill, new: Hill) -> bool:
     return known.is_peak and all(np.linalg.norm(gap) < _JITTER for gap in gaps)
 
 
-def _climb_in_white(
-    evaluate: Evaluate, hills: Sequence[Hill], starts: np.ndarray
+def climb_in_white(
+    evaluate: Evaluate,
+    hills: Sequence[Hill],
+    starts: np.ndarray,
+    max_steps: int = _MAX_STEPS,
 ) -> np.ndarray:
     """From and to hills x runs x d, each in its own hill's white coordinates."""
     gaussians = [hill.gaussian for hill in hills]
@@ -188,5 +198,5 @@ def _climb_in_white(
         pulls = map(Whitening.gradient_to_white, gaussians, by_hill)
         return values, np.concatenate([*pulls])
 
-    ends = climb_to_end(evaluate_white, np.concatenate(starts), _MAX_STEPS)
+    ends = climb_to_end(evaluate_white, np.concatenate(starts), max_steps)
     return ends.reshape(starts.shape)

@@ -16,6 +16,7 @@ from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._recipe.search.exploration import Exploration
 from blackjax_asvgd._recipe.search.guesses import guess_seeds
 from blackjax_asvgd._recipe.search.hills import new_hills, with_summits, without_ripples
+from blackjax_asvgd._recipe.search.images import with_images
 from blackjax_asvgd._recipe.search.neighbours import with_neighbours
 from blackjax_asvgd._recipe.search.paths import (
     VALLEY,
@@ -45,14 +46,15 @@ def explore(rng: np.random.Generator, job: Job, before: Exploration) -> Explorat
     except NoFiniteStartError:
         starts = (point := modes[0].gaussian.shift[None]), *evaluate(point)
     found, ends = _after_climbing(rng, evaluate, found, starts)
+    found = found._replace(hills=with_images(rng, job, found.hills))
 
     summits, heights = ends.position[ends.is_finished], ends.value[ends.is_finished]
     num_heights = _count_heights(job, summits, heights)
-    for number in found.unscanned()[:_SCANS_PER_ROUND]:
+    for number in found.unscanned(job)[:_SCANS_PER_ROUND]:
         hills = with_neighbours(rng, job, found.hills, number)
         if hills is None:
             return found._replace(is_map_poor=True)
-        found = found._replace(hills=hills)
+        found = found._replace(hills=with_images(rng, job, hills))
     if job.conditional:
         hills = without_ripples(evaluate, found.hills, job.conditional.effects)
         if hills is None:
@@ -61,7 +63,7 @@ def explore(rng: np.random.Generator, job: Job, before: Exploration) -> Explorat
 
     return found._replace(
         num_runs=before.num_runs + count,
-        quiet_runs=0 if _is_news(before, found) else before.quiet_runs + count,
+        quiet_runs=0 if _is_news(job, before, found) else before.quiet_runs + count,
         num_heights=max(before.num_heights, num_heights),
         gradients=before.gradients + job.meter.cost.gradients - spent,
     )
@@ -106,8 +108,11 @@ def _after_climbing(
     limit = _FITS_PER_MODE * len(found.modes())
 
     # Summits come first, since a point on the way may lie in a valley and hide them.
-    summits = last.take(ends.is_finished[runs] & (last.elbos > floor))
+    # One as high as a mode's is likely its mirror image, however badly it was scored.
     tops = np.stack([hill.summit for hill in hills])
+    gaps = ends.value[runs, None] - evaluate(tops[found.modes()])[0]
+    is_level = (np.abs(gaps) < VALLEY).any(axis=1)
+    summits = last.take(is_level | (ends.is_finished[runs] & (last.elbos > floor)))
     new = new_hills(rng, evaluate, tops, summits, limit)
     centres = [hill.gaussian.shift for hill in hills] + [hill.summit for hill in new]
     others = best.take(best.elbos > floor)
@@ -136,9 +141,11 @@ def _runs_with_new_ends(
     return np.array(new, int)
 
 
-def _is_news(before: Exploration, after: Exploration) -> bool:
+def _is_news(job: Job, before: Exploration, after: Exploration) -> bool:
     """Another hill that is about as good may be just another part of the same mode."""
     old, shares = set(before.modes()), after.shares()
     if len(shares) == 1:
         return old.isdisjoint(after.relevant())
+    if not after.counts_images(job):
+        return not old.intersection(shares)
     return sum(shares[n] for n in shares.keys() - old) > _NEWS

@@ -54,7 +54,9 @@ class Start(Stage[Started]):
         if given is not None:
             given = job.to_home(given)
         try:
-            num_chains = 1 if job.seeks_modes else settings.num_chains
+            num_chains = (
+                1 if job.seeks_modes or settings.relabel else settings.num_chains
+            )
             found = search(rng, job.evaluate, seeds, num_chains)
             # Each has a stream of its own, so that recording changes no draws.
             narrow, wide = (

@@ -31,7 +31,12 @@ def without_structure(run: Run) -> Run:
 
 def find_structure(rng: np.random.Generator, job: Job) -> Found | None:
     target, (weights,) = job.target, job.target.density.bound
-    terms = Terms(rng, job.moves.by_terms, len(weights), target.sites, weights.dtype)
+    count = len(weights) - target.num_rows
+
+    def by_terms(rows: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return job.moves.by_terms(rows, np.append(own, weights[count:]))
+
+    terms = Terms(rng, by_terms, count, target.sites, weights.dtype)
     point = target.centre if target.given_points is None else target.given_points[0]
     found = fit_conditional(rng, terms, point.astype(float))
     return found and Found(*found)

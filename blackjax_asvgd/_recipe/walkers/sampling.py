@@ -62,7 +62,8 @@ class Sample:
 def _afresh(walkers: Walkers, moves_wanted: int) -> Sampled:
     position, logdensity, _ = walkers.cloud.take(np.s_[:, None]).take(np.s_[:, :0])
     history, no_moves = Draws(position, logdensity), logdensity.astype(bool)
-    return Sampled(walkers, history, no_moves, no_moves, 1, moves_wanted, Tally(), 0)
+    records = no_moves, no_moves, no_moves.astype(int)
+    return Sampled(walkers, history, *records, 1, moves_wanted, Tally(), 0)
 
 
 def _moves_for_a_round(state: Sampled) -> int:
@@ -77,21 +78,24 @@ def _extended(goals: Goals, state: Sampled, walk: Walk) -> Sampled:
     thinning = state.thinning
     kept = np.s_[:, thinning - 1 :: thinning]
     new = as_draws(state.walkers.coordinates, walk.history.take(kept))
+    so_far = state.divergences.max(axis=1, initial=0)[:, None]
+    so_far = so_far + walk.has_diverged.cumsum(axis=1)
     pairs = zip(
-        (*state.history, state.has_moved, state.has_diverged),
-        (*new, walk.has_moved[kept], walk.has_diverged[kept]),
+        (*state.history, state.has_moved, state.has_diverged, state.divergences),
+        (*new, walk.has_moved[kept], walk.has_diverged[kept], so_far[kept]),
         strict=True,
     )
     arrays = [np.concatenate(pair, axis=1) for pair in pairs]
     most = min(_MAX_KEPT_MOVES, state.walkers.moves_in_memory())
     if arrays[0].shape[1] > max(most, 2 * goals.kept_moves):
         arrays, thinning = [array[:, 1::2].copy() for array in arrays], 2 * thinning
-    position, logdensity, has_moved, has_diverged = arrays
+    position, logdensity, has_moved, has_diverged, divergences = arrays
     return state._replace(
         walkers=walk.walkers,
         history=Draws(position, logdensity),
         has_moved=has_moved,
         has_diverged=has_diverged,
+        divergences=divergences,
         thinning=thinning,
         tally=state.tally.plus(walk.tally),
         sequential=state.sequential + walk.sequential,

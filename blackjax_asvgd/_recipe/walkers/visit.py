@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blackjax_asvgd._basics import evenly
 from blackjax_asvgd._checks import Diagnostics, Reference, Tally, turned_back
 from blackjax_asvgd._recipe.hmc.walkers import Walkers
 from blackjax_asvgd._run import Cost, Draws, Settings
@@ -22,6 +23,7 @@ class Sampled(NamedTuple):
     history: Draws  # (walker, kept move, ...), in the model's coordinates
     has_moved: np.ndarray  # (walker, kept move): whether the move was accepted
     has_diverged: np.ndarray  # likewise
+    divergences: np.ndarray  # likewise: the walker's so far, in any moves
     thinning: int  # moves for each that is kept
     moves_wanted: int  # before the next look at the diagnostics
     tally: Tally
@@ -32,6 +34,13 @@ class Sampled(NamedTuple):
     @property
     def num_moves(self) -> int:
         return self.history.position.shape[1] * self.thinning
+
+    def diverging(self, num_chains: int, chain: int, count: int) -> np.ndarray:
+        """For draws taken evenly: whether their walker diverged since its last one."""
+        so_far = self.divergences.reshape(num_chains, -1)[chain]
+        picks = evenly(len(so_far), count)
+        is_first = np.diff(picks // self.divergences.shape[1], prepend=-1) > 0
+        return np.where(is_first, so_far[picks], np.diff(so_far[picks], prepend=0)) > 0
 
     def turned_back(self, margin: float = 0) -> np.ndarray:
         """By coordinate, the share of the draws that a neck may have cost."""
@@ -48,6 +57,7 @@ class Visit(NamedTuple):
     windows: int = 0  # of the warm-up, so far
     is_warm: bool = False
     sampled: Sampled | None = None
+    has_a_territory: bool = False  # from its beginning
     asked: float = 0  # the user's `min_ess`, once the walkers have gone on for it
 
     @property

@@ -39,7 +39,9 @@ pytestmark = pytest.mark.slow
 @functools.cache
 def fit(name):
     case = multimodal.CASES[name](np.random.default_rng(5))
-    idata = sample(5, case.model, log_evidence=True, log_likelihood=False)
+    idata = sample(
+        5, case.model, relabel=False, log_evidence=True, log_likelihood=False
+    )
     return case, idata, {name: draws(idata, name) for name in idata.posterior}
 
 
