@@ -8,10 +8,11 @@ from nbclient import NotebookClient
 pytestmark = pytest.mark.slow
 
 CHECKS = """
-assert attrs["verdict"] == "ok" and "level" in attrs["reparameterized"]
-ours, judge = (np.quantile(spreads[name], levels) for name in ("sample", "judge"))
-assert np.abs(ours - judge).max() < 0.2 * spreads["judge"].std()
-assert abs(two.posterior.attrs["mode_weights"][0] - 0.73) < 0.03
+assert attrs["verdict"] == "ok" and "effect" in attrs["reparameterized"]
+assert idata.posterior["level"].mean(["chain", "draw"]).argmax("periods") == 0
+assert exact.pareto_k.max() <= 0.7 and loo.pareto_k.max() > 0.7
+assert (sensitivity["prior"] < sensitivity["likelihood"]).all()
+assert sensitivity["prior"].idxmax() == "spread"
 """
 
 
@@ -29,7 +30,7 @@ def test_it_runs_with_its_pictures_and_without_warnings(notebook, tmp_path):
     env = {name: value for name, value in SCRIPT_ENV.items() if name != "MPLBACKEND"}
     NotebookClient(notebook, timeout=600).execute(cwd=tmp_path, env=env)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5
     text = "".join(output.get("text", "") for output in outputs)
     assert "done" in text  # the progress bar
     assert "ConvergenceWarning" not in text and "blackjax_asvgd/" not in text
