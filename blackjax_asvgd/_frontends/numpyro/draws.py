@@ -36,9 +36,7 @@ def log_prior(
 
     def terms(key: Array, values: dict[str, Array]) -> dict[str, Array]:
         # Under `obs_mask`, a result has NaN in the places of the data.
-        values |= {
-            n: jnp.nan_to_num(values[n]).astype(int) for n in discrete if n in values
-        }
+        values |= {n: jnp.nan_to_num(values[n]).astype(int) for n in discrete}
         trace, found = trace_at(flat, lambda _: None, key, values), {}
         for name in shapes:
             # `CircularReparam` keeps an angle's prior in a factor.

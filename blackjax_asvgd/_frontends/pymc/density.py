@@ -22,6 +22,7 @@ from blackjax_asvgd._frontends.pymc.graphs import (
     to_jax,
     without_a_compiler,
 )
+from blackjax_asvgd._frontends.pymc.priors import is_normalised
 from blackjax_asvgd._frontends.start_values import no_finite_start
 from blackjax_asvgd._frontends.vector import Vector, point_mass_refusal
 
@@ -30,13 +31,13 @@ class FlatModel(Vector):
     """A free variable's entries are those of PyMC's transformed value."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.later = model, drawn_later(model)
+        with without_a_compiler(), np.errstate(all="ignore"):
+            point = model.initial_point(random_seed=0)
+        self.model, self.later = model, drawn_later(model, point)
         self.variables = [v for v in model.free_RVs if v not in self.later]
         _check_variables(model, self.variables)
         self.transforms = {v.name: model.rvs_to_transforms[v] for v in self.variables}
         values = {v.name: model.rvs_to_values[v] for v in self.variables}
-        with without_a_compiler(), np.errstate(all="ignore"):
-            point = model.initial_point(random_seed=0)
         # An ordered variable without an `initval` has no finite one.
         self.start = {
             name: np.nan_to_num(point[value.name], posinf=0, neginf=0)
@@ -63,6 +64,9 @@ class FlatModel(Vector):
             ).density
         self.observed = find_observations(model)
         self._let_pymc_object([*terms.values()], point)
+        self.improper = [
+            v.name for v in self.variables if not is_normalised(v, model, point)
+        ]
 
     def _let_pymc_object(self, terms: list[Variable], point: Mapping[str, Any]) -> None:
         """JAX would clamp an index that is out of bounds, and skip assertions."""

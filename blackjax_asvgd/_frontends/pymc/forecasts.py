@@ -12,19 +12,19 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from blackjax_asvgd._frontends.pymc import families
 from blackjax_asvgd._frontends.pymc.graphs import (
     with_the_data_fixed,
     without_a_compiler,
 )
+from blackjax_asvgd._frontends.pymc.priors import Point, is_normalised
 
 
-def drawn_later(model: pm.Model) -> list[Variable]:
+def drawn_later(model: pm.Model, point: Point) -> list[Variable]:
     """With the free variables that depend on them. Other discrete ones are refused."""
     seeds = [v for v in model.free_RVs if not v.type.dtype.startswith("float")]
     later = [v for v in model.free_RVs if depends_on(v, seeds)]
     informants = [*model.observed_RVs, *model.potentials]
-    informants += [v for v in later if not _is_normalised(v, model)]
+    informants += [v for v in later if not is_normalised(v, model, point)]
     # The missing entries of a multivariate variable share a node with its data.
     informed = {v.owner for v in ancestors(informants)}
     for variable in seeds:
@@ -45,13 +45,6 @@ def drawn_later(model: pm.Model) -> list[Variable]:
 
 def depends_on(graph: Variable, variables: Collection[Variable]) -> bool:
     return bool(variables) and not {*variables}.isdisjoint(ancestors([graph]))
-
-
-def _is_normalised(variable: Variable, model: pm.Model) -> bool:
-    """A transform other than the default one cuts a prior off."""
-    own, usual = model.rvs_to_transforms[variable], families.default_transform(variable)
-    is_cut_off = own is not None and own.name != getattr(usual, "name", None)
-    return not (is_cut_off or families.has_improper_part(variable, model))
 
 
 class Forecasts:

@@ -1,47 +1,53 @@
-"""Which priors are not normalised, as the evidence needs them to be."""
+"""Which priors are normalised, as the evidence and PyMC's own draws need them to be."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.graph import Variable
 from pytensor.xtensor.shape import Transpose
 
 from blackjax_asvgd._frontends.pymc import families
-from blackjax_asvgd._frontends.pymc.density import FlatModel
-from blackjax_asvgd._frontends.pymc.graphs import without_a_compiler
+from blackjax_asvgd._frontends.pymc.graphs import to_jax, without_a_compiler
 
 _NUM_POINTS = 3  # at which two transforms must agree, which is no chance
 
-
-def improper_priors(flat: FlatModel) -> list[str]:
-    return [
-        variable.name
-        for variable in flat.variables
-        if families.has_improper_part(variable, flat.model)
-        or _may_be_cut_off(flat, variable)
-    ]
+Point = Mapping[str, np.ndarray]  # PyMC's initial one, by the names of the values
 
 
-def _may_be_cut_off(flat: FlatModel, variable: Variable) -> bool:
+def is_normalised(variable: Variable, model: pm.Model, point: Point) -> bool:
+    return not (
+        families.has_improper_part(variable, model)
+        or _may_be_cut_off(variable, model, point)
+    )
+
+
+def _may_be_cut_off(variable: Variable, model: pm.Model, point: Point) -> bool:
     """A transform such as ``ordered`` cuts a prior off, and does not scale it up.
 
     So it must be the default one, or give the same values.
     """
-    transform, node = flat.transforms[variable.name], variable.owner
-    if transform is None:
+    if (transform := model.rvs_to_transforms[variable]) is None:
         return False
     if families.has_named_axes(variable):
         return not _is_usual_for_named_axes(variable, transform)
     default = families.default_transform(variable)
     if transform is default or type(transform) is not type(default):
         return transform is not default
-    value, _ = flat.inputs[variable.name]
-    backward = flat.function(
-        {"own": variable, "default": default.backward(value, *node.inputs)}
-    )
+    usual = default.backward(model.rvs_to_values[variable], *variable.owner.inputs)
+    own, usual = model.replace_rvs_by_values([variable, usual])
+    inputs = {
+        value.name: (value, point[value.name].shape) for value in model.value_vars
+    }
+    backward = to_jax(inputs, {"own": own, "usual": usual})
     rng = np.random.default_rng(0)
-    for row in rng.normal(size=(_NUM_POINTS, len(flat.centre))):
-        own, usual = backward(flat.unravel(row)).values()
+    for _ in range(_NUM_POINTS):
+        values = {
+            name: rng.normal(size=start.shape) if start.dtype.kind == "f" else start
+            for name, start in point.items()
+        }
+        own, usual = backward(values).values()
         if own.shape != usual.shape or not np.allclose(own, usual, equal_nan=True):
             return True
     return False

@@ -23,7 +23,6 @@ from blackjax_asvgd._frontends.pymc.density import FlatModel
 from blackjax_asvgd._frontends.pymc.forecasts import Forecasts, depends_on
 from blackjax_asvgd._frontends.pymc.graphs import to_jax
 from blackjax_asvgd._frontends.pymc.mixtures import component_means, mixtures_of
-from blackjax_asvgd._frontends.pymc.priors import improper_priors
 from blackjax_asvgd._frontends.pymc.starts import Source, positions_of, read_starts
 from blackjax_asvgd._frontends.spikes import as_spikes
 from blackjax_asvgd._frontends.stored import stored_names
@@ -126,7 +125,7 @@ class PymcReader:
             discrete_latents=[str(variable.name) for variable in flat.later],
             auxiliary_logdensity=flat.radial_logdensity,
             stored=stored,
-            improper=improper_priors(flat),
+            improper=flat.improper,
             notes=notes,
             pointwise_notes=pointwise_notes,
         )

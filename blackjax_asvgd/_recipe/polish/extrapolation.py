@@ -12,8 +12,7 @@ from blackjax_asvgd._adaptive import misfits_of
 from blackjax_asvgd._basics import map_rows
 from blackjax_asvgd._fitting import Whitening
 from blackjax_asvgd._recipe.clouds import whiten
-from blackjax_asvgd._recipe.coordinates.base import Map, as_draws, is_same_map
-from blackjax_asvgd._recipe.coordinates.learned import AS_WRITTEN
+from blackjax_asvgd._recipe.coordinates.base import Map, as_draws
 from blackjax_asvgd._recipe.job import Job
 from blackjax_asvgd._run import Cloud, Draws
 
@@ -52,11 +51,6 @@ class ExtrapolatedDensity:
 
     def to_draws(self, white: Draws) -> Draws:
         return Draws(*self._by_rows(self._to_model, white))
-
-    def logdensity_of_the_model(self, white: Draws) -> np.ndarray:
-        if is_same_map(self._coordinates, AS_WRITTEN):
-            return white.logdensity
-        return self._by_rows(lambda *rows: self._to_model(*rows)[1:], white)[0]
 
     def _to_model(self, white: np.ndarray, logdensity: np.ndarray) -> Draws:
         unwhitened = Draws(self.whitening.to_position(white), logdensity)

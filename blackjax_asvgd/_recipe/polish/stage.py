@@ -99,7 +99,8 @@ class Polish(LateStage[None]):
                 break  # at a wall, where Stein's identity does not hold
             white = Draws.of(step.white)
             if mode == 0:
-                run = self._logged(run, density, white, step.stats)
+                rise = white.logdensity - start.logdensity
+                run = self._logged(run, density, white, rise, step.stats)
             latest = _Candidate(number, white, step.residual)
             # Among clouds that meet the goal, the later has the better quantiles.
             if is_fixed or (number > 1 and latest.residual < max(best.residual, goal)):
@@ -114,17 +115,20 @@ class Polish(LateStage[None]):
         return run, [best, *(c for c in fallbacks if c.number < best.number)]
 
     def _logged(
-        self, run: Run, density: ExtrapolatedDensity, white: Draws, stats: Any
+        self,
+        run: Run,
+        density: ExtrapolatedDensity,
+        white: Draws,
+        rise: np.ndarray,
+        stats: Any,
     ) -> Run:
+        """With the Jacobians of the start, since the map can cost as much as a step."""
         assert run.draws is not None
-        if self._job.settings.record_every:
-            draws = run.with_draws_in(0, density.to_draws(white)).draws
-        else:  # the positions would not be looked at
-            logdensity = run.draws.logdensity.astype(float)
-            logdensity[run.is_in(0)] = density.logdensity_of_the_model(white)
-            draws = run.draws._replace(logdensity=logdensity)
-        assert draws is not None
-        return self._job.log_step(run, draws, stats)
+        logdensity, draws = run.draws.logdensity.astype(float), run.draws
+        logdensity[run.is_in(0)] += rise
+        if self._job.settings.record_every:  # or else the positions are not looked at
+            draws = run.with_draws_in(0, density.to_draws(white)).draws or draws
+        return self._job.log_step(run, draws._replace(logdensity=logdensity), stats)
 
 
 def _prepared(

@@ -79,6 +79,7 @@ def test_missing_counts_and_forecasts_are_drawn_after_the_fit():
             pm.Poisson("y", rate, observed=np.ma.masked_less([3, -1, 5, 4], 0))
         ahead = pm.Poisson("ahead", rate, dims="year")
         pm.Deterministic("total", pm.Normal("cost", ahead.sum(), 0.1))
+        pm.Uniform("below", -1, ahead[0])
     idata = sample(0, model, log_evidence=True)
     assert_moments(draws(idata, "rate"), 14 / 4, 14**0.5 / 4)
     exact = stats.nbinom(14, 4 / 5)
@@ -87,6 +88,7 @@ def test_missing_counts_and_forecasts_are_drawn_after_the_fit():
     assert (draws(idata, "y")[:, [0, 2, 3]] == [3, 5, 4]).all()
     assert idata.posterior["ahead"].year.values.tolist() == [2030, 2031]
     assert_moments(draws(idata, "total") - draws(idata, "ahead").sum(axis=1), 0, 0.1)
+    assert (draws(idata, "below") < draws(idata, "ahead")[:, 0]).all()
     evidence = special.gammaln(14) - 14 * np.log(4) - special.gammaln([4, 6, 5]).sum()
     assert idata.posterior.attrs["log_evidence"] == pytest.approx(evidence, abs=0.02)
     assert [*add_log_prior(idata, model).log_prior] == ["rate"]
@@ -99,6 +101,13 @@ def test_missing_counts_and_forecasts_are_drawn_after_the_fit():
         lambda count: pm.Potential("penalty", -1.0 * count),
         lambda count: pm.Normal(
             "cut", count, transform=pm.distributions.transforms.log
+        ),
+        lambda count: pm.Uniform(
+            "narrowed",
+            0,
+            count + 2,
+            default_transform=pm.distributions.transforms.Interval(0, 1),
+            initval=0.5,
         ),
     ],
 )
