@@ -68,7 +68,7 @@ def find_mixed(rng: np.random.Generator, term: Term) -> Mixed | None:
     for order in (corner, corner[::-1]):
         found = tabulate(rng, probe.roots(order), term.support[probe.scales])
         best.append((*found, order))
-        if found[1] < NEGLIGIBLE:
+        if found[1] < NEGLIGIBLE**2:  # near the origin, a wrong order is nearly right
             break
     triangle, error, order = min(best, key=lambda each: each[1])
     return _regressed(rng, probe, order, triangle) if error < 1 else None

@@ -106,7 +106,7 @@ MODELS = {
 }
 
 
-def fit(model, sizes):
+def fit(model, sizes, seed=0):
     """What was found, the density, and each coordinate's argument."""
     sites = np.concatenate([[name] * sizes[name] for name in sorted(sizes)])
     with jax.enable_x64():
@@ -122,7 +122,7 @@ def fit(model, sizes):
         pairs = zip(*found, strict=True)
         return mark_failures(*(np.concatenate(x)[: len(rows)] for x in pairs))
 
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         terms = Terms(rng, density, len(ones), sites, ones.dtype)
         return fit_conditional(rng, terms, np.zeros(len(sites))), density, sites

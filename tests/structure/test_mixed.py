@@ -9,7 +9,7 @@ import pytest
 from jax.scipy.stats import multivariate_normal
 from scipy import sparse
 from scipy.signal import lfilter
-from test_conditional import assert_consistent, fits_of, normal
+from test_conditional import assert_consistent, fit, fits_of, normal
 
 from blackjax_asvgd._structure.curvature import TooDenseError
 from blackjax_asvgd._structure.ordering import factorise
@@ -51,6 +51,14 @@ def centred_slopes(s, t, mean, x):
     root, effects = by_angles(t), x.reshape(15, 3)
     prior = multivariate_normal.logpdf(effects, mean, root @ root.T).sum()
     return prior + of_slopes(s, t, mean, effects)
+
+
+def by_a_precision(s, t, mean, x):
+    """As with a Wishart prior. Only the reverse order of the effects is exact."""
+    root, effects = jnp.diag(jnp.exp(t[:2])).at[1, 0].set(t[2]), x.reshape(15, 2)
+    prior = normal((effects - mean) @ root) + 15 * t[:2].sum() + normal(t, -1)
+    fitted = jnp.sum(X[:, :2] * effects[GROUP], axis=1)
+    return prior + normal(s) + normal(mean, 0, 1) + normal(Y, fitted, s)
 
 
 def of_a_series(s, t, mean, levels):
@@ -96,6 +104,15 @@ fitted = fits_of(MODELS)
 def test_normal_effects_become_standard_normal_however_they_are_mixed(model):
     conditional, z, density, sites = fitted(model)
     assert {*sites[conditional.effects]} == {"mean", "x"}
+    misses = (conditional.evaluate(density, z)[1] + z)[:, conditional.effects]
+    assert np.abs(misses).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_exact_order_of_the_effects_goes_before_one_that_is_nearly_right(seed):
+    sizes = {"s": 1, "t": 3, "mean": 2, "x": 30}
+    (conditional, centre), density, _ = fit(by_a_precision, sizes, seed)
+    z = centre + np.random.default_rng(1).normal(size=(8, len(centre)))
     misses = (conditional.evaluate(density, z)[1] + z)[:, conditional.effects]
     assert np.abs(misses).max() < 0.02
 

@@ -93,6 +93,17 @@ def test_eight_sign_modes_cost_little_more_than_one(float64):
     assert idata.posterior.attrs["gradient_evaluations"] < 60_000
 
 
+def test_sign_modes_are_all_found_beside_many_latent_scores(float64):
+    def scores():
+        loadings = numpyro.sample("loadings", dist.Normal(np.zeros(9)).to_event(1))
+        z = numpyro.sample("z", dist.Normal(np.zeros((60, 3))).to_event(2))
+        sd = numpyro.sample("sd", dist.HalfNormal(1))
+        numpyro.sample("y", dist.Normal(z[:, BLOCK] * loadings, sd), obs=ANSWERS[:60])
+
+    attrs = sample(0, scores, relabel=False, log_likelihood=False).posterior.attrs
+    np.testing.assert_allclose(attrs["mode_weights"], [1 / 8] * 8, atol=0.02)
+
+
 def test_a_method_that_samples_one_mode_is_right_if_the_others_are_its_images():
     idata = sample_logdensity(
         0, *peaks([-4, 4], [0.5, 0.5]), relabel=True, refresh=False
