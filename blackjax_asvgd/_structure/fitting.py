@@ -55,7 +55,7 @@ def _of_mixed_effects(
     """The map of the centred model, followed by the way to its innovations."""
     innovations, terms = centre(rng, terms)
     try:
-        mixed = [*filter(None, (find_mixed(rng, term) for term in terms.each))]
+        mixed = [*filter(None, (find_mixed(rng, terms, term) for term in terms.each))]
     except TooDenseError:
         return None
     if not mixed:

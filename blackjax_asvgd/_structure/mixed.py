@@ -17,7 +17,7 @@ from scipy import sparse
 
 from blackjax_asvgd._structure.curvature import measure_curvature
 from blackjax_asvgd._structure.scales import NEGLIGIBLE
-from blackjax_asvgd._structure.terms import Term
+from blackjax_asvgd._structure.terms import Term, Terms
 from blackjax_asvgd._structure.triangle import (
     MAX_PARAMETERS,
     MAX_SIZE,
@@ -45,10 +45,12 @@ class Mixed(NamedTuple):
         return entries @ [matrix.diagonal() for matrix in self.curvatures]
 
 
-def find_mixed(rng: np.random.Generator, term: Term) -> Mixed | None:
+def find_mixed(rng: np.random.Generator, terms: Terms, term: Term) -> Mixed | None:
     """Indices count along the term's support, but not in what it returns."""
-    sizes = np.bincount(term.kinds)[term.kinds]
-    is_large = sizes >= _AS_LARGE * sizes.max()
+    # A group's slope may have no data, so the effects' own terms must not part them.
+    most = term.support[_sizes(term.kinds)[1]]
+    others = [each for each in terms.each if not np.isin(most, each.support).any()]
+    sizes, is_large = _sizes(terms.kinds_by(others)[term.support])
     tried = np.flatnonzero(~is_large & (sizes <= MAX_PARAMETERS))
     if not 0 < len(tried) <= 2 * MAX_PARAMETERS or is_large.sum() == 1:
         return None
@@ -64,14 +66,15 @@ def find_mixed(rng: np.random.Generator, term: Term) -> Mixed | None:
     is_scale = ~np.isclose(corners[1:], corners[0], NEGLIGIBLE, 0).all(axis=(1, 2))
     if not (is_scale.any() and np.ptp(_correlations(corners), 0).max() > NEGLIGIBLE):
         return None  # they only weight and stretch
-    probe, best = _Probe(term, tried[is_scale]), []
-    for order in (corner, corner[::-1]):
-        found = tabulate(rng, probe.roots(order), term.support[probe.scales])
-        best.append((*found, order))
-        if found[1] < NEGLIGIBLE**2:  # near the origin, a wrong order is nearly right
-            break
-    triangle, error, order = min(best, key=lambda each: each[1])
-    return _regressed(rng, probe, order, triangle) if error < 1 else None
+    probe, orders = _Probe(term, tried[is_scale]), (corner, corner[::-1])
+    found = tabulate(rng, [*map(probe.roots, orders)], term.support[probe.scales])
+    return found and _regressed(rng, probe, orders[found[1]], found[0])
+
+
+def _sizes(kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each coordinate's kind, and whether that is among the largest."""
+    sizes = np.bincount(kinds)[kinds]
+    return sizes, sizes >= _AS_LARGE * sizes.max()
 
 
 def _is_a_prior(rng: np.random.Generator, term: Term, is_large: np.ndarray) -> bool:

@@ -5,14 +5,16 @@ R(t)^-T g'(0). So R(t)' times the gradient is the same for all t, which is a lin
 equation in R. Few entries must explain all groups, and only the right layout lets them.
 """
 
-import itertools
 from collections.abc import Iterator
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from blackjax_asvgd._basics import mark_failures
 from blackjax_asvgd._structure.innovations import Innovations
-from blackjax_asvgd._structure.layouts import layouts
+from blackjax_asvgd._structure.layouts import Layout, layouts
+from blackjax_asvgd._structure.scales import NEGLIGIBLE
 from blackjax_asvgd._structure.terms import Term, Terms
 from blackjax_asvgd._structure.triangle import (
     MAX_PARAMETERS,
@@ -41,19 +43,27 @@ def centre(rng: np.random.Generator, terms: Terms) -> tuple[list[Innovations], T
                 unseen.append((term, absent))
     if not found:
         return found, terms
-    # Each Jacobian goes with the narrowest term of the last effect, which is its prior.
-    owners = [
-        [t for t in terms.each if each.grid[0, -1] in t.support][-1].weights.argmax()
-        for each in found
-    ]
+    # The priors of one grid's effects become one term, which gets its Jacobian too.
+    sources, owners = np.arange(len(terms.each[0].weights)), []
+    for each in found:
+        priors = [
+            t.weights.argmax()
+            for t in terms.each
+            if np.isin(each.grid, t.support).any()
+            and not np.isin(each.triangle.curves.scales, t.support).any()
+        ]
+        if not priors:
+            return [], terms
+        sources[priors] = sources[priors[0]]
+        owners.append(priors[0])
 
     def density(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        position, total, pull_backs = rows, 0, []
+        position, total, pull_backs, joined = rows, 0, [], weights[sources]
         for each, owner in zip(found, owners, strict=True):
             position, log_jacobian, pull_back = each.forward(position)
-            total += weights[owner] * log_jacobian
-            pull_backs.append((pull_back, weights[owner]))
-        values, gradients = terms.density(position, weights)
+            total += joined[owner] * log_jacobian
+            pull_backs.append((pull_back, joined[owner]))
+        values, gradients = terms.density(position, joined)
         for pull_back, weight in reversed(pull_backs):
             gradients = pull_back(gradients, weight)
         for term, absent in unseen:  # their rounding errors would pass for a structure
@@ -65,7 +75,7 @@ def centre(rng: np.random.Generator, terms: Terms) -> tuple[list[Innovations], T
     labels = terms.kinds * (MAX_SIZE + 1)
     for each in found:
         if each.grid.shape[1] <= MAX_SIZE:
-            labels[each.grid] += np.arange(each.grid.shape[1])
+            labels[each.grid] = labels[each.grid[0]] + np.arange(each.grid.shape[1])
     return found, terms.of_another(density, sites=labels)
 
 
@@ -143,23 +153,40 @@ def _fitted(
     logs = np.log(np.abs(moved / references[0])[-1, members])
     if len(np.unique(np.round(logs[np.isfinite(logs)] / tolerance))) <= len(scales):
         return None  # they only stretch
-    trials = [*itertools.product(layouts(members, kinds[members]), range(len(unmixed)))]
-    errors = np.array([layout.solve(moved, references[n])[1] for layout, n in trials])
-    if not (least := errors.min(initial=np.inf)) < tolerance:
-        return None
-    # A larger R fits as well as the right one, up to rounding.
-    fitting = itertools.compress(trials, errors < 10 * least + tolerance**2)
-    layout, number = min(fitting, key=lambda trial: trial[0].size)
-    reference = references[number]
+    candidates = [*layouts(members, kinds[members])]
+    trials = sorted(_trials(candidates, moved, references, tolerance))
 
-    def measure(parameters: np.ndarray) -> np.ndarray:
-        found = [layout.solve(moved, reference) for moved in gradients(parameters)]
+    def measure(number: int, layout: Layout, parameters: np.ndarray) -> np.ndarray:
+        found = [layout.solve(g, references[number]) for g in gradients(parameters)]
         return np.stack([r if miss < tolerance else np.nan * r for r, miss in found])
 
-    triangle, error = tabulate(rng, measure, term.support[scales])
-    if not (error < 1 and np.tril(triangle.base[..., 0], -1).any()):
+    measures = [partial(measure, *trial[1:]) for trial in trials]
+    if (best := tabulate(rng, measures, term.support[scales])) is None:
         return None
+    triangle, (_, number, layout) = best[0], trials[best[1]]
     points += is_member * rng.uniform(-_ASIDE, _ASIDE, points.shape)
     sizes = np.abs(gradients(unmixed[[number]])[0][:, members]).max(axis=0)
     absent = term.support[members[sizes <= _NOTHING * sizes.max()]]
     return Innovations(term.support[layout.grid], triangle), absent
+
+
+def _trials(
+    candidates: list[Layout],
+    moved: np.ndarray,
+    references: list[np.ndarray],
+    tolerance: float,
+) -> Iterator[tuple[float, int, Layout]]:
+    """For each reference that a layout explains: the error, its number, the layout."""
+    for number, reference in enumerate(references):
+        solved = [layout.solve(moved, reference) for layout in candidates]
+        # R is singular if it is an sd that has vanished, and not what mixes.
+        errors = np.array(
+            [
+                miss if abs(r.diagonal()).min() > NEGLIGIBLE else np.inf
+                for r, miss in solved
+            ]
+        )
+        if (least := errors.min(initial=np.inf)) < tolerance:
+            # A larger R fits as well as the right one, up to rounding.
+            fitting = compress(candidates, errors < 10 * least + tolerance**2)
+            yield least, number, min(fitting, key=lambda layout: layout.size)

@@ -9,7 +9,7 @@ for curves f of one parameter each. That is exact for the Cholesky factor of a
 covariance, whose entries are products, and for the coefficients of an autoregression.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,7 +26,8 @@ MAX_PARAMETERS = MAX_SIZE * (MAX_SIZE + 1) // 2
 _KNOTS = np.arange(-24, 25) / 3
 _NEAR = np.abs(_KNOTS) <= 3  # where they are told apart, and their signs are read
 _TESTS = 5  # points at which all parameters move at once
-_MAX_ERROR = 0.2  # of an entry there, as a share of its row
+# Errors of an entry there, as a share of its row. The splines alone make the first.
+_EXACT, _MAX_ERROR = 4e-4, 0.2
 
 # From rows of the parameters to a matrix for each, which is NaN if there is none.
 Measure = Callable[[np.ndarray], np.ndarray]
@@ -62,9 +63,25 @@ def near_the_origin(rng: np.random.Generator, count: int) -> np.ndarray:
 
 
 def tabulate(
+    rng: np.random.Generator, measures: Sequence[Measure], scales: np.ndarray
+) -> tuple[Triangle, int] | None:
+    """For the parameters with those indices: the best that mixes, and whose it is.
+
+    Near the origin a wrong measure is nearly right, so only an exact one ends it.
+    """
+    best, least = None, _MAX_ERROR
+    for number, measure in enumerate(measures):
+        triangle, error = _tabulated(rng, measure, scales)
+        if error < least and np.tril(triangle.base[..., 0], -1).any():
+            best, least = (triangle, number), error
+        if least < _EXACT:
+            break
+    return best
+
+
+def _tabulated(
     rng: np.random.Generator, measure: Measure, scales: np.ndarray
 ) -> tuple[Triangle, float]:
-    """For the parameters with those indices. Also its error, over what is tolerated."""
     base = near_the_origin(rng, len(scales))
     tests = base + rng.uniform(-0.5, 0.5, (_TESTS, len(scales)))
     lines = np.stack([measure(base + np.outer(_KNOTS, e)) for e in np.eye(len(base))])
@@ -80,9 +97,7 @@ def tabulate(
         triangle = Triangle(*_through(tables, scales, base), is_inverted)
         gaps = triangle.at(columns)[0].transpose(2, 0, 1) - wanted
         errors = np.abs(gaps).max(axis=2) / (np.abs(wanted).max(axis=2) + 1e-300)
-        return triangle, np.median(
-            np.nan_to_num(errors.max(axis=1), nan=np.inf)
-        ) / _MAX_ERROR
+        return triangle, np.median(np.nan_to_num(errors.max(axis=1), nan=np.inf))
 
     return min(fitted(False), fitted(True), key=lambda pair: pair[1])
 
