@@ -71,11 +71,12 @@ def centre(rng: np.random.Generator, terms: Terms) -> tuple[list[Innovations], T
                 gradients[:, absent] = 0
         return mark_failures(values + total, gradients)
 
-    # One kind for each effect of a group, so that one gradient measures all groups.
+    # One kind for a series, or else for each effect of a group, whether or not it has
+    # data. So one gradient measures all groups.
     labels = terms.kinds * (MAX_SIZE + 1)
-    for each in found:
-        if each.grid.shape[1] <= MAX_SIZE:
-            labels[each.grid] = labels[each.grid[0]] + np.arange(each.grid.shape[1])
+    for grid, _ in found:
+        steps = np.arange(grid.shape[1]) * (grid.shape[1] <= MAX_SIZE)
+        labels[grid] = labels[grid[0, -1]] + steps
     return found, terms.of_another(density, sites=labels)
 
 

@@ -53,6 +53,28 @@ def centred_slopes(s, t, mean, x):
     return prior + of_slopes(s, t, mean, effects)
 
 
+def by_hand(s, s0, s1, r, mean, x, y):
+    """A site for each effect and each sd, and a correlation that is positive."""
+    share = jax.nn.sigmoid(r)
+    slopes = jnp.exp(s1) * (share * x + jnp.sqrt(1 - share**2) * y)
+    effects = mean + jnp.stack([jnp.exp(s0) * x, slopes, 0 * x], 1)
+    priors = normal(s0) + normal(s1) + normal(x) + normal(y)
+    return priors + of_slopes(s, r, mean, effects)
+
+
+def three_sites(s, t, mean, x, y, z):
+    effects = mean + jnp.stack([x, y, z], 1) @ by_angles(t).T
+    return normal(x) + normal(y) + normal(z) + of_slopes(s, t, mean, effects)
+
+
+def slopes_without_data(s, t, mean, x):
+    """In half of the groups the last predictor is always 0."""
+    root, effects = by_angles(t), x.reshape(15, 3)
+    prior = multivariate_normal.logpdf(effects, mean, root @ root.T).sum()
+    seen = effects.at[1::2, 2].set(0)
+    return prior + of_slopes(s, t, mean, seen)
+
+
 def by_a_precision(s, t, mean, x):
     """As with a Wishart prior. Only the reverse order of the effects is exact."""
     root, effects = jnp.diag(jnp.exp(t[:2])).at[1, 0].set(t[2]), x.reshape(15, 2)
@@ -76,6 +98,11 @@ def stationary_series(s, t, mean, x):
     return normal(x) + of_a_series(s, t, mean, mean + scanned(jnp.tanh(t[1]), shocks))
 
 
+def with_a_forecast(s, t, mean, x):
+    levels = mean + scanned(jnp.tanh(t[1]), jnp.exp(t[0]) * x)
+    return normal(x) + of_a_series(s, t, mean, levels[:60])
+
+
 def positive_persistence(s, phi, t, mean, x):
     levels = mean + scanned(jax.nn.sigmoid(phi[0]), jnp.exp(t) * x)
     return normal(phi) + normal(x) + of_a_series(s, t, mean, levels)
@@ -95,15 +122,19 @@ MODELS = {
     positive_persistence: {"s": 1, "phi": 1, "t": 1, "mean": 1, "x": 60},
     second_order: {"s": 1, "t": 3, "mean": 1, "x": 60},
 }
+FORMS = MODELS | {
+    by_hand: {"s": 1, "s0": 1, "s1": 1, "r": 1, "mean": 3, "x": 15, "y": 15},
+    three_sites: {"s": 1, "t": 6, "mean": 3, "x": 15, "y": 15, "z": 15},
+    slopes_without_data: SLOPES,
+    with_a_forecast: {"s": 1, "t": 2, "mean": 1, "x": 75},
+}
+fitted = fits_of(FORMS)
 
 
-fitted = fits_of(MODELS)
-
-
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", FORMS)
 def test_normal_effects_become_standard_normal_however_they_are_mixed(model):
     conditional, z, density, sites = fitted(model)
-    assert {*sites[conditional.effects]} == {"mean", "x"}
+    assert {*sites[conditional.effects]} == {*sites} & {"mean", *"xyz"}
     misses = (conditional.evaluate(density, z)[1] + z)[:, conditional.effects]
     assert np.abs(misses).max() < 0.02
 
