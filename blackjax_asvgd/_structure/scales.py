@@ -8,6 +8,7 @@ its slope by c D^2. That gives a guess at both, which is tested at another x.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,10 @@ def join_jacobians(
             both = term.plus(jacobian)
             is_suspect = suspect_scales(rng, [both], kinds)[both.support]
             at_zero = is_suspect, np.zeros(len(is_suspect)), np.ones(len(is_suspect))
-            old, new = (_confirmed(rng, t, *at_zero).scales for t in (term, both))
+            # With the same noise, so that chance cannot favour either.
+            old, new = (
+                _confirmed(deepcopy(rng), t, *at_zero).scales for t in (term, both)
+            )
             if len(new) > len(old):
                 joined = [both if t is term else t for t in joined if t is not jacobian]
                 break
