@@ -21,7 +21,7 @@ from blackjax_asvgd._recipe.walkers.sampling import Sample
 from blackjax_asvgd._run import Run, Stage
 
 # Raise it when a stage's state changes its meaning.
-REVISION = 9
+REVISION = 10
 _Stages = list[Stage[Any]]
 
 

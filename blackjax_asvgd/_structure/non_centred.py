@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 
 from blackjax_asvgd._basics import mark_failures
+from blackjax_asvgd._structure.drivers import are_drivers, find_loadings
 from blackjax_asvgd._structure.innovations import Innovations
 from blackjax_asvgd._structure.layouts import Layout, layouts
 from blackjax_asvgd._structure.scales import NEGLIGIBLE
@@ -28,7 +29,7 @@ _ASIDE = 0.1  # where the other effects are put for a second set of equations
 _VANISHED = -20.0  # a logit or a log, at which a positive persistence is 0
 _NOTHING = 1e-7  # as a share: well above what is left of it there
 
-# With the indices of the centred effects that the term does not depend on.
+# With the indices of the effects that the term does not depend on, once centred.
 _Found = tuple[Innovations, np.ndarray]
 
 
@@ -74,7 +75,7 @@ def centre(rng: np.random.Generator, terms: Terms) -> tuple[list[Innovations], T
     # One kind for a series, or else for each effect of a group, whether or not it has
     # data. So one gradient measures all groups.
     labels = terms.kinds * (MAX_SIZE + 1)
-    for grid, _ in found:
+    for grid, *_ in found:
         steps = np.arange(grid.shape[1]) * (grid.shape[1] <= MAX_SIZE)
         labels[grid] = labels[grid[0, -1]] + steps
     return found, terms.of_another(density, sites=labels)
@@ -100,7 +101,8 @@ def _innovations_in(
         for is_member in (is_related, is_own)[: 1 + (is_related != is_own).any()]:
             scales = np.flatnonzero(is_idle)[changes[:, is_member].any(axis=1)]
             is_aside = ~is_idle & ~is_related
-            if found := _fitted(rng, term, kinds, scales, is_member, is_aside):
+            few = np.flatnonzero(is_related & (sizes < is_own.sum()))
+            if found := _fitted(rng, term, kinds, scales, is_member, is_aside, few):
                 yield found
                 break
         is_left &= ~is_member
@@ -124,7 +126,9 @@ def _idle_parameters(
             return is_idle & False, np.zeros((0, len(base)), bool)
         nudges = np.arange(len(base)) == np.flatnonzero(is_idle)[:, None]
         nudged = term.gradient(base + nudges / 4)
-        changes = (gradient != 0) & ~np.isclose(nudged, gradient, term.grain**0.5, 0)
+        changes = (gradient != 0) & ~np.isclose(
+            nudged, gradient, term.grain ** (2 / 3), 0
+        )
         base[is_idle] = changes.any(axis=1) * near_the_origin(rng, is_idle.sum())
     is_idle[is_idle] = is_acting = changes.any(axis=1)
     return is_idle, changes[is_acting]
@@ -137,7 +141,9 @@ def _fitted(
     scales: np.ndarray,
     is_member: np.ndarray,
     is_aside: np.ndarray,
+    few: np.ndarray,
 ) -> _Found | None:
+    """The ``few`` are mixed too. Each may be a series' start, or may drive it."""
     members, tolerance = np.flatnonzero(is_member), term.grain ** (1 / 3)
     points = np.outer([0, _ASIDE], is_aside * rng.uniform(-1, 1, len(is_aside)))
 
@@ -165,10 +171,20 @@ def _fitted(
     if (best := tabulate(rng, measures, term.support[scales])) is None:
         return None
     triangle, (_, number, layout) = best[0], trials[best[1]]
+    at_rest, mixing = np.zeros((2, len(kinds)))
+    at_rest[scales], mixing[scales] = unmixed[number], nearby
+    loadings = find_loadings(term, at_rest, np.setdiff1d(members, few), few)
+    if is_member[few[loadings.any(axis=0)]].any():
+        return None  # it acts on later steps by itself, so it is no first value
+    gain = layout.solve(moved, references[number])[0][-1, -1]
+    drives = are_drivers(term, mixing, few, gain * loadings)
+    grid, drivers = term.support[layout.grid], term.support[few[drives]]
+    found = Innovations(grid, triangle, drivers, loadings[layout.grid][..., drives])
+
     points += is_member * rng.uniform(-_ASIDE, _ASIDE, points.shape)
     sizes = np.abs(gradients(unmixed[[number]])[0][:, members]).max(axis=0)
     absent = term.support[members[sizes <= _NOTHING * sizes.max()]]
-    return Innovations(term.support[layout.grid], triangle), absent
+    return found, np.append(absent, drivers)
 
 
 def _trials(

@@ -1,13 +1,12 @@
 """Run the benchmarks, all or by name, and write their tables to docs/tables/."""
 
 import argparse
+import os
 import platform
 import subprocess
 import sys
 from importlib import metadata
 from pathlib import Path
-
-from blackjax_asvgd._basics.machine import usable_cores
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parents[1] / "docs"
@@ -50,8 +49,8 @@ def provenance():
     libraries = ("jax", "blackjax", "numpyro")
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in libraries)
     return (
-        f"Measured on {usable_cores()} of an {platform.machine()} machine's cores, "
-        f"with Python {platform.python_version()}, {versions}."
+        f"Measured on {os.cpu_count()} {platform.machine()} cores, with Python "
+        f"{platform.python_version()}, {versions}."
     )
 
 

@@ -98,6 +98,12 @@ def stationary_series(s, t, mean, x):
     return normal(x) + of_a_series(s, t, mean, mean + scanned(jnp.tanh(t[1]), shocks))
 
 
+def driven_series(s, t, mean, x):
+    """An intercept and a predictor act inside the recursion."""
+    inputs = mean[0] + mean[1] * X[:60, 1] + jnp.exp(t[0]) * x
+    return normal(x) + of_a_series(s, t, mean, scanned(jnp.tanh(t[1]), inputs))
+
+
 def with_a_forecast(s, t, mean, x):
     levels = mean + scanned(jnp.tanh(t[1]), jnp.exp(t[0]) * x)
     return normal(x) + of_a_series(s, t, mean, levels[:60])
@@ -119,6 +125,7 @@ MODELS = {
     free_entries: SLOPES,
     centred_slopes: SLOPES,
     stationary_series: {"s": 1, "t": 2, "mean": 1, "x": 60},
+    driven_series: {"s": 1, "t": 2, "mean": 2, "x": 60},
     positive_persistence: {"s": 1, "phi": 1, "t": 1, "mean": 1, "x": 60},
     second_order: {"s": 1, "t": 3, "mean": 1, "x": 60},
 }
@@ -153,7 +160,7 @@ def test_the_map_has_its_inverse_its_jacobian_and_its_gradient(model):
     assert_consistent(*fitted(model)[:3])
 
 
-@pytest.mark.parametrize("model", [free_entries, stationary_series])
+@pytest.mark.parametrize("model", [free_entries, driven_series])
 def test_jax_has_numpys_values_and_gradients(model, float64):
     conditional, (z, gradient, *_), _, _ = fitted(model)
     position, log_jacobian, pull_back = conditional.forward(z[None])
