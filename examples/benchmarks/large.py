@@ -145,10 +145,11 @@ def main():
     if len(args.methods) == 2:
         rates = {key: row["ess"] / row["seconds"] for key, row in found.items()}
         with np.errstate(divide="ignore"):
-            ratios = [
-                np.divide(rates[n, "ours"], rates[n, "nuts"]) for n in args.posteriors
+            rows = [
+                {"posterior": n, "ratio": np.divide(rates[n, "ours"], rates[n, "nuts"])}
+                for n in args.posteriors
             ]
-        print("\nOur effective draws a second over NUTS's:", np.round(ratios, 1))
+        print_table("Our effective draws a second over NUTS's", rows)
 
 
 if __name__ == "__main__":
