@@ -13,6 +13,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from blackjax_asvgd._basics import evenly, map_rows
 from blackjax_asvgd._devices import Batched, Program
@@ -82,12 +83,8 @@ def _pooled(run: Run) -> np.ndarray:
 
 def plain_mean(terms: np.ndarray) -> Mass:
     """From l at the refit's draws."""
-    top = np.nan_to_num(
-        terms.max()
-    )  # SciPy's `logsumexp` would take five times as long
-    ratios = np.exp(terms - top)
-    mean = ratios.mean()
-    return Mass(top + np.log(mean), ratios.std() / mean / math.sqrt(terms.size))
+    variance = np.sum(softmax(terms) ** 2) - 1 / terms.size
+    return Mass(logsumexp(terms, b=1 / terms.size), math.sqrt(max(variance, 0)))
 
 
 def bridged(terms: np.ndarray, at: Callable[[float], np.ndarray | None]) -> Mass:
