@@ -1,5 +1,6 @@
 """Correlated slopes and autoregressions are right and "ok", at a modest cost."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -54,10 +55,12 @@ def test_the_kernel_alone_is_right_on_centred_slopes(float64):
     assert_the_prior(target.to_inference_data(0, settled(target).particles))
 
 
-def test_the_nile_has_its_neck():
+@pytest.mark.parametrize("is_x64", [True, False])
+def test_the_nile_has_its_neck(is_x64):
     """It is rare, so its share needs many draws."""
     model, answers = CASES["nile"](None)
-    idata = sample(0, model, min_ess=3000, num_particles=6000)
+    with jax.enable_x64(is_x64):
+        idata = sample(0, model, min_ess=3000, num_particles=6000)
     assert 0.010 <= draws(idata, "in_the_neck").mean() <= 0.028
     for site in ("phi", "q", "s"):
         assert_moments(draws(idata, site), *answers[site], 0.15)
