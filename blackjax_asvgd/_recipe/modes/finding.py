@@ -87,7 +87,7 @@ class FindModes:
     def _begin_visit(
         self, rng: np.random.Generator, run: Run, survey: Survey
     ) -> Survey:
-        images = survey.found.images_of(survey.left_out()[0])
+        (images,) = survey.found.images_of(survey.left_out()[0])
         hills = [survey.found.hills[n] for n in images]
         number = (
             images[most_ascending(self._job, hills)] if self._job.seeks_modes else 0

@@ -64,7 +64,7 @@ class Survey(NamedTuple):
         known = [self.found.hills[n] for n in hills]
         spiky = np.unique(np.concatenate([hill.spiky for hill in known]))
         among = Territories([h.gaussian for h in known], [h.elbo for h in known], spiky)
-        images = [np.isin(hills, [n, *self.found.images_of(n)]) for n in visited]
+        images = [np.isin(hills, each) for each in self.found.images_of(*visited)]
         return [
             job._replace(territory=Territory(among, n, images[n])) for n in range(count)
         ]

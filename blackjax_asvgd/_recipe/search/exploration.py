@@ -59,19 +59,22 @@ class Exploration(NamedTuple):
     def sets(self) -> list[list[int]]:
         """The modes, with the mirror images of each other together."""
         sets: dict[int, list[int]] = defaultdict(list)
+        firsts: dict[int | None, int] = {}  # the first mode with each original
         for n in self.modes():
-            first = next((m for m in sets if self.hills[m].mirrors(self.hills[n])), n)
+            hill = self.hills[n]
+            first = firsts.setdefault(hill.original, n) if hill.has_original() else n
             sets[first].append(n)
         return [*sets.values()]
 
-    def images_of(self, number: int) -> list[int]:
-        """With itself."""
-        return next((each for each in self.sets() if number in each), [number])
+    def images_of(self, *numbers: int) -> list[list[int]]:
+        """For each hill, its mirror images and itself."""
+        images = {n: each for each in self.sets() for n in each}
+        return [images.get(n, [n]) for n in numbers]
 
     def share_of(self, number: int) -> float:
         """With its mirror images."""
-        shares = self.shares()
-        return min(sum(shares.get(n, 0) for n in self.images_of(number)), 1)
+        shares, (images,) = self.shares(), self.images_of(number)
+        return min(sum(shares.get(n, 0) for n in images), 1)
 
     def num_images(self, number: int) -> float:
         """Images that are parts of one mode count once, and so do their own images."""

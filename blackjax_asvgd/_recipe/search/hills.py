@@ -47,8 +47,11 @@ class Hill(NamedTuple):
     # -1 for one that only repeats another.
     original: int | None = None
 
+    def has_original(self) -> bool:
+        return self.original not in (None, -1)
+
     def mirrors(self, other: "Hill") -> bool:
-        return self.original == other.original and self.original not in (None, -1)
+        return self.has_original() and self.original == other.original
 
 
 def new_hills(
