@@ -9,67 +9,28 @@ import argparse
 import json
 import os
 import time
-import warnings
+from functools import partial
 
+import accuracy
 import arviz as az
-import jax
 import numpy as np
 import posteriors
 from large_posteriors import LARGE
-from numpyro.infer import NUTS
 from tables import in_fresh_process, peak_bytes, print_table
 
-NUM_CHAINS, NUM_WARM_UP, NUM_DRAWS = 4, 1000, 1000
+METHODS = {"ours": partial(accuracy.ours, log_likelihood=False), "nuts": accuracy.nuts}
 
 
-def ours(seed, model, data, _):
-    from blackjax_asvgd import ConvergenceWarning, sample
-
-    warnings.simplefilter("ignore", ConvergenceWarning)
-    options = {"progress_bar": False, "log_likelihood": False}
-    draws = sample(seed, model, (data,), **options).posterior
+def ess_and_verdict(draws):
     attrs = draws.attrs
     # That of the walkers, but no more than the draws that the polish sets out from.
     ess = min(attrs["ess_bulk"], draws.sizes["chain"] * draws.sizes["draw"])
-    note = attrs["verdict"] + ", modes" * ("num_modes" in attrs)
-    return draws, attrs["gradient_evaluations"], lambda: ess, note
-
-
-def nuts(seed, model, data, max_seconds, moves_at_a_time=5):
-    """NumPyro's defaults, with 4 parallel chains of 1,000 + 1,000, until time is up."""
-    deadline, kernel = time.perf_counter() + max_seconds, NUTS(model)
-    keys = jax.random.split(jax.random.key(seed), NUM_CHAINS)
-    states = [kernel.init(key, NUM_WARM_UP, model_args=(data,)) for key in keys]
-    state = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *states)
-
-    @jax.pmap
-    def advance(state):
-        def move(state, _):
-            state = kernel.sample(state, (data,), {})
-            return state, (state.z, state.num_steps)
-
-        return jax.lax.scan(move, state, length=moves_at_a_time)
-
-    parts, total = [], NUM_WARM_UP + NUM_DRAWS
-    while len(parts) * moves_at_a_time < total and time.perf_counter() < deadline:
-        state, part = advance(state)
-        parts.append(jax.device_get(part))
-    z, steps = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
-    z = {site: values[:, NUM_WARM_UP:] for site, values in z.items()}
-    count = steps.shape[1] - NUM_WARM_UP
-    if count < 2 * moves_at_a_time:
-        return None, steps.sum(), lambda: 0, "stopped in its warm-up"
-    constrain = jax.jit(jax.vmap(jax.vmap(kernel.postprocess_fn((data,), {}))))
-    note = f"stopped after {count} draws" * (count < NUM_DRAWS)
-    return jax.device_get(constrain(z)), steps.sum(), lambda: least_ess(z), note
+    return {"ess": ess, "note": attrs["verdict"] + ", modes" * ("num_modes" in attrs)}
 
 
 def least_ess(sites):
     chains = posteriors.as_columns(sites)
     return min(float(az.ess(chains[..., n])) for n in range(chains.shape[2]))
-
-
-METHODS = {"ours": ours, "nuts": nuts}
 
 
 def errors(draws, reference):
@@ -90,36 +51,29 @@ def errors(draws, reference):
 
 
 def measure(args, seed):
-    (name,), fit = args.posteriors, METHODS[args.methods[0]]
-    model, load = LARGE[name]
+    (name,), (method,) = args.posteriors, args.methods
+    fit, (model, load) = METHODS[method](), LARGE[name]
     data, began = load(args.posteriordb), time.perf_counter()
-    draws, gradients, ess, note = fit(seed, model, data, args.max_seconds)
-    record = {"seconds": time.perf_counter() - began, "ess": ess(), "note": note}
-    if draws is not None:
-        record |= errors(draws, posteriors.stored_reference(name, args.posteriordb))
-    gib = peak_bytes() / 2**30
-    return record | {"gradients": int(gradients), "GiB": gib}
+    draws, gradients, _, _ = fit(seed, model, data)
+    return {
+        "seconds": time.perf_counter() - began,
+        "gradients": int(gradients),
+        "GiB": peak_bytes() / 2**30,
+        **(ess_and_verdict(draws) if method == "ours" else {"ess": least_ess(draws)}),
+        **errors(draws, posteriors.stored_reference(name, args.posteriordb)),
+    }
 
 
 def summarise(args, name, method):
-    options = (
-        "--posteriors",
-        name,
-        "--methods",
-        method,
-        "--max-seconds",
-        args.max_seconds,
-    )
     seeds, env = (
         (1, {"JAX_NUM_CPU_DEVICES": "4"}) if method == "nuts" else (args.seeds, {})
     )
-    records = in_fresh_process(
-        __file__, args.posteriordb, "--child", *options, "--seeds", seeds, **env
-    )
+    options = "--posteriors", name, "--methods", method, "--seeds", seeds
+    records = in_fresh_process(__file__, args.posteriordb, "--child", *options, **env)
     keys = "median", "width", "of the limit", "gradients", "GiB"
-    row = {key: max(r[key] for r in records) for key in keys if key in records[0]}
+    row = {key: max(r[key] for r in records) for key in keys}
     row |= {key: records[0][key] for key in ("ess", "seconds")}
-    return row | {"note": "; ".join(record["note"] for record in records)}
+    return row | {"note": "; ".join(record.get("note", "") for record in records)}
 
 
 def main():
@@ -128,7 +82,6 @@ def main():
     parser.add_argument("--posteriors", nargs="+", choices=LARGE, default=list(LARGE))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--max-seconds", type=float, default=300, help="for NUTS")
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
@@ -144,11 +97,10 @@ def main():
     print_table("Errors, in the reference's widths", rows)
     if len(args.methods) == 2:
         rates = {key: row["ess"] / row["seconds"] for key, row in found.items()}
-        with np.errstate(divide="ignore"):
-            rows = [
-                {"posterior": n, "ratio": np.divide(rates[n, "ours"], rates[n, "nuts"])}
-                for n in args.posteriors
-            ]
+        rows = [
+            {"posterior": n, "ratio": rates[n, "ours"] / rates[n, "nuts"]}
+            for n in args.posteriors
+        ]
         print_table("Our effective draws a second over NUTS's", rows)
 
 
