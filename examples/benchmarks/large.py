@@ -13,12 +13,43 @@ from functools import partial
 
 import accuracy
 import arviz as az
+import jax
 import numpy as np
 import posteriors
 from large_posteriors import LARGE
+from numpyro.infer import NUTS
+from numpyro.infer.util import constrain_fn
 from tables import in_fresh_process, peak_bytes, print_table
 
-METHODS = {"ours": partial(accuracy.ours, log_likelihood=False), "nuts": accuracy.nuts}
+METHODS = "ours", "nuts"
+NUM_CHAINS, NUM_WARM_UP, NUM_DRAWS, MOVES_AT_A_TIME = 4, 1000, 1000, 50
+
+
+def nuts(seed, model, data):
+    """What NumPyro's `MCMC` does with parallel chains, but in pieces.
+
+    With fewer cores than chains, JAX 0.12 holds on to memory until a loop ends. In one
+    piece, insteval then takes over 20 GiB.
+    """
+    kernel = NUTS(model)
+
+    @jax.pmap
+    def advance(state):
+        def move(state, _):
+            state = kernel.sample(state, (data,), {})
+            return state, (state.z, state.num_steps)
+
+        return jax.lax.scan(move, state, length=MOVES_AT_A_TIME)
+
+    start = jax.pmap(lambda key: kernel.init(key, NUM_WARM_UP, model_args=(data,)))
+    state, parts = start(jax.random.split(jax.random.key(seed), NUM_CHAINS)), []
+    for _ in range((NUM_WARM_UP + NUM_DRAWS) // MOVES_AT_A_TIME):
+        state, part = advance(state)
+        parts.append(jax.device_get(part))
+    z, steps = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+    constrain = jax.jit(jax.vmap(jax.vmap(partial(constrain_fn, model, (data,), {}))))
+    draws = constrain({site: values[:, NUM_WARM_UP:] for site, values in z.items()})
+    return jax.device_get(draws), steps.sum()
 
 
 def ess_and_verdict(draws):
@@ -52,9 +83,10 @@ def errors(draws, reference):
 
 def measure(args, seed):
     (name,), (method,) = args.posteriors, args.methods
-    fit, (model, load) = METHODS[method](), LARGE[name]
+    fit = accuracy.ours(log_likelihood=False) if method == "ours" else nuts
+    model, load = LARGE[name]
     data, began = load(args.posteriordb), time.perf_counter()
-    draws, gradients, _, _ = fit(seed, model, data)
+    draws, gradients, *_ = fit(seed, model, data)
     return {
         "seconds": time.perf_counter() - began,
         "gradients": int(gradients),
