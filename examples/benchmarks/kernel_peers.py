@@ -158,8 +158,9 @@ def gradients_to(goal, curve):
 
 
 def draw(found, path, goal, label):
+    shape = 2, max((len(found) + 1) // 2, 5)
     figure, grid = plt.subplots(
-        2, 5, figsize=(16, 6.5), sharex=True, sharey=True, layout="constrained"
+        *shape, figsize=(16, 6.5), sharex=True, sharey=True, layout="constrained"
     )
     for ax, (name, methods) in zip(grid.flat, found.items(), strict=False):
         for method, curves in methods.items():
