@@ -28,8 +28,8 @@ NUM_CHAINS, NUM_WARM_UP, NUM_DRAWS, MOVES_AT_A_TIME = 4, 1000, 1000, 50
 def nuts(seed, model, data):
     """What NumPyro's `MCMC` does with parallel chains, but in pieces.
 
-    With fewer cores than chains, JAX 0.12 holds on to memory until a loop ends. In one
-    piece, insteval then takes over 20 GiB.
+    JAX 0.12 can hold on to memory until a loop ends. In one piece, insteval takes over
+    20 GiB on two cores.
     """
     kernel = NUTS(model)
 
